@@ -1,0 +1,2 @@
+//! The `fhs` command.
+fn main() {}

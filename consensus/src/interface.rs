@@ -1,0 +1,193 @@
+//! The events that a [`Replica`](crate::Replica) takes in, and the actions that it gives out.
+
+use std::sync::Arc;
+
+use crate::crypto::SharedSigner;
+use crate::{
+    Block, ChainState, ExecutionResult, FinalityProof, Hash, Invalid, Message, NetworkKey,
+    SafetyRecord, SystemTransaction, Transaction, ValidatorIndex, View,
+};
+
+/// The two clocks, in microseconds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Now {
+    /// Runs timers. It never goes back, and may start anywhere.
+    pub steady_us: u64,
+    /// Stamps and judges blocks: the time since 1970, UTC.
+    pub wall_us: u64,
+}
+
+/// What a replica starts from.
+pub struct Startup {
+    /// This node's own key. With a matching signer, an epoch that names it makes it a validator.
+    pub identity: NetworkKey,
+    /// Every validator key that this node holds; none for a follower.
+    pub signers: Vec<SharedSigner>,
+    /// The state after the last committed block.
+    pub committed: ChainState,
+    /// Proof of that block, unless it is genesis.
+    pub proof: Option<FinalityProof>,
+    /// Our results from the height that the last block's header names, up to its own.
+    pub results: Vec<ExecutionResult>,
+    /// The uncommitted blocks saved by [`Action::Store`], in any order.
+    pub tree: Vec<Arc<Block>>,
+    /// The last record saved by [`Action::Persist`], [reconciled](SafetyRecord::reconciled) with
+    /// the mark.
+    pub safety: SafetyRecord,
+    /// The last list saved by [`Action::StorePending`].
+    pub pending: Vec<SystemTransaction>,
+}
+
+/// Something that happened.
+#[derive(Clone, Debug)]
+pub enum Event {
+    /// A block arrived by gossip.
+    Proposal(Arc<Block>),
+    /// A block arrived in answer to [`Action::Fetch`].
+    Fetched(Arc<Block>),
+    /// A message arrived.
+    Message {
+        /// The peer at the other end of the authenticated stream.
+        from: NetworkKey,
+        /// What it sent.
+        message: Message,
+    },
+    /// The application has executed one more committed block.
+    Executed(ExecutionResult),
+    /// Whether the mempool holds a transaction that a child of
+    /// [`Replica::branch`](crate::Replica::branch) could include.
+    Work(bool),
+    /// The answer to [`Action::Assemble`].
+    Assembled {
+        /// The view asked for.
+        view: View,
+        /// What to propose, within the chain's limits.
+        transactions: Vec<Transaction>,
+    },
+    /// A peer connected, or went away or silent. All count as reachable at first.
+    Reachable {
+        /// Which peer.
+        peer: NetworkKey,
+        /// Whether messages can reach it now.
+        reachable: bool,
+    },
+    /// [`Replica::deadline`](crate::Replica::deadline) may have passed.
+    Tick,
+}
+
+/// Whom a message goes to. A replica never sends to itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Recipient {
+    /// One peer.
+    Peer(NetworkKey),
+    /// The validators of the current epoch.
+    Validators,
+    /// Every connected peer, followers too.
+    Everyone,
+}
+
+/// A block that has become final.
+#[derive(Clone, Debug)]
+pub struct Committed {
+    /// The block.
+    pub block: Arc<Block>,
+    /// The state after it. If the block ends an epoch, this is in the next.
+    pub state: ChainState,
+}
+
+/// Consecutive final blocks of one epoch, oldest first.
+#[derive(Clone, Debug)]
+pub struct Commit {
+    /// The blocks; at least one.
+    pub blocks: Vec<Committed>,
+    /// Proof of the last.
+    pub proof: FinalityProof,
+}
+
+/// Something for the driver to do. Actions are carried out in order, and a failed write is fatal.
+#[derive(Clone, Debug)]
+pub enum Action {
+    /// Save an uncommitted block. The next [`Action::Persist`] syncs it.
+    Store(Arc<Block>),
+    /// Replace the saved list of system transactions that are waiting for a block.
+    StorePending(Vec<SystemTransaction>),
+    /// Sync this record and all earlier saves, then its [mark](SafetyRecord::mark), before anything
+    /// later is sent.
+    Persist(Box<SafetyRecord>),
+    /// Publish our proposal by gossip.
+    Propose(Arc<Block>),
+    /// The gossiped block with this hash passed its checks and may be forwarded.
+    Relay(Hash),
+    /// Send a message.
+    Send(Recipient, Message),
+    /// Execute and save these blocks, and report each with [`Event::Executed`]. This may run behind,
+    /// except that a commit that ends an epoch must be synced before any later `Persist`.
+    Commit(Commit),
+    /// Pick transactions for a child of [`Replica::branch`](crate::Replica::branch), and answer
+    /// with [`Event::Assembled`] before any other event.
+    Assemble(View),
+    /// Find a certified block, in our own store or at a peer. Repeated while it is missing.
+    Fetch {
+        /// The block's hash.
+        block: Hash,
+        /// A validator that voted for it, a different one each time.
+        from: NetworkKey,
+    },
+    /// This peer seems to have committed blocks that we lack. Get them, and hand them to
+    /// [`Replica::finalize`](crate::Replica::finalize).
+    Sync(NetworkKey),
+    /// A quorum certified a different result than ours. Stop the node.
+    Halt {
+        /// What we computed.
+        ours: ExecutionResult,
+        /// What the quorum did.
+        certified: ExecutionResult,
+    },
+    /// Log or count this.
+    Notice(Notice),
+}
+
+/// Something worth a log line or a metric.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Notice {
+    /// We entered a view.
+    Entered {
+        /// The view.
+        view: View,
+        /// Whether an AggQC, not a QC, ended the one before.
+        by_agg_qc: bool,
+    },
+    /// We gave up on a view that had not succeeded.
+    GaveUp {
+        /// The view.
+        view: View,
+        /// Its primary, if we hold the block that decides that.
+        primary: Option<ValidatorIndex>,
+    },
+    /// A proposal or certificate was refused.
+    Refused {
+        /// Its view.
+        view: View,
+        /// Why.
+        reason: Invalid,
+    },
+    /// A proposal's time is too far ahead of our clock to vote for it yet.
+    AheadOfClock {
+        /// Its view.
+        view: View,
+        /// By how much.
+        ahead_us: u64,
+    },
+    /// A proposal's execution result differs from ours, so it gets no vote.
+    ResultDiffers {
+        /// Its view.
+        view: View,
+    },
+    /// We hold new proof against a validator.
+    Accused {
+        /// Its name.
+        validator: String,
+        /// The proof.
+        transaction: SystemTransaction,
+    },
+}

@@ -1,0 +1,56 @@
+//! Fast-HotStuff as a pure state machine: events in, actions out. No sockets, disk or clock.
+//!
+//! A primary proposes a block on its parent's quorum certificate ([`Qc`]). Replicas vote once a
+//! view, and a block commits when its child of the very next view is certified. If a view fails,
+//! replicas send [`NewView`]s, and the next primary shows their sum ([`AggQc`]) to prove that it
+//! builds on the highest QC that any of them knew. That proof is what saves HotStuff's third round.
+//!
+//! `docs/protocol.md` states the numbered rules that comments here cite, and where and why they
+//! depart from the paper. [`Replica`] runs them; [`SafetyRecord`] holds the ones about signing;
+//! [`ChainState`] folds blocks into the validator set and the [`Blacklist`].
+
+mod blacklist;
+mod block;
+mod certificate;
+mod chain;
+pub mod crypto;
+mod epoch;
+mod error;
+mod evidence;
+mod finality;
+mod header;
+mod interface;
+pub mod limits;
+pub mod merkle;
+mod message;
+mod params;
+mod primitives;
+#[cfg_attr(not(feature = "sabotage"), allow(unreachable_pub))]
+mod sabotage;
+mod safety;
+mod schedule;
+mod system;
+mod validator;
+
+pub use blacklist::{Blacklist, Cause, Listing};
+pub use block::{Block, Body, Transaction};
+pub use certificate::{AggQc, Ballot, Phase, Qc, Signers, Vote};
+pub use chain::{ChainState, ChainSummary};
+pub use epoch::{Anchor, Epoch, EpochConfig, Spec};
+pub use error::Invalid;
+pub use evidence::{Evidence, Offence};
+pub use finality::FinalityProof;
+pub use header::{ExecutionResult, Header, SignedHeader, Transition};
+pub use interface::{Action, Commit, Committed, Event, Notice, Now, Recipient, Startup};
+pub use message::{Certificates, Message, NewView};
+pub use params::{Params, Protocol};
+pub use primitives::{
+    Hash, Height, HexError, NetworkKey, ProposalKey, ProposalSignature, Round, ValidatorIndex,
+    View, VoteKey, VoteSignature, encode,
+};
+#[cfg(feature = "sabotage")]
+pub use sabotage::Rule;
+pub use safety::{Mark, SafetyRecord};
+pub use schedule::{Rotation, Schedule};
+pub use system::{Approval, Change, SystemCall, SystemTransaction};
+pub use validator::Validator;

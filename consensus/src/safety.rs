@@ -1,0 +1,91 @@
+//! What a validator may sign, and the record that it must never forget.
+
+use borsh::{BorshDeserialize, BorshSerialize};
+
+use crate::sabotage::Rule;
+use crate::{Epoch, NewView, Phase, Qc, Round, View};
+
+/// Rule 5: synced to disk before anything that it covers is sent.
+#[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct SafetyRecord {
+    /// How many times a record has been saved. It tells an old copy from the latest.
+    pub sequence: u64,
+    /// Our last vote.
+    pub voted: Option<(Round, Phase)>,
+    /// Our last proposal.
+    pub proposed: Option<Round>,
+    /// Our last NEWVIEW, which holds the certificate by which we entered its view.
+    pub gave_up: Option<NewView>,
+    /// Our highQC when we last signed.
+    pub high_qc: Option<Qc>,
+    /// Set once an earlier record was lost. We sign nothing until we hold a QC above this.
+    pub silent_through: Option<Round>,
+}
+
+/// The trace of a [`SafetyRecord`] that is kept beside the keys, apart from the database.
+///
+/// It is synced after the record and before sending, so a crash can leave it behind the record
+/// but never ahead. If it is ahead, the database was wiped, restored or cut short.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Mark {
+    /// The record's sequence number.
+    pub sequence: u64,
+    /// The highest round in which anything may have been signed.
+    pub signed: Round,
+}
+
+impl SafetyRecord {
+    /// The mark to save once this record is on disk.
+    pub fn mark(&self) -> Mark {
+        Mark { sequence: self.sequence, signed: self.last_signed().unwrap_or_default() }
+    }
+
+    /// Compares a loaded record with the mark, and falls silent if the mark is ahead.
+    pub fn reconciled(mut self, mark: Mark) -> Self {
+        if self.sequence < mark.sequence || self.mark().signed < mark.signed {
+            self.sequence = self.sequence.max(mark.sequence);
+            self.silent_through = self.last_signed().max(Some(mark.signed));
+        }
+        self
+    }
+
+    pub(crate) fn gave_up_round(&self) -> Option<Round> {
+        self.gave_up.as_ref().map(|sent| Round { epoch: sent.high_qc.ballot.epoch, view: sent.view })
+    }
+
+    fn last_signed(&self) -> Option<Round> {
+        let voted = self.voted.map(|(round, _)| round);
+        voted.max(self.proposed).max(self.gave_up_round()).max(self.silent_through)
+    }
+
+    /// Whether a lost record keeps us from signing. A QC above the mark is at least as high as any
+    /// highQC that we lost, and puts us past every view that we signed in.
+    pub(crate) fn is_silent(&self, high_qc: &Qc) -> bool {
+        self.silent_through.is_some_and(|mark| high_qc.ballot.round() <= mark)
+    }
+
+    /// Nothing is signed in a view, or an epoch, below one that we have signed in.
+    fn may_sign(&self, round: Round, high_qc: &Qc) -> bool {
+        !self.is_silent(high_qc) && self.last_signed() <= Some(round)
+    }
+
+    /// Rule 3: once per view and phase, and never in or below a view given up on.
+    pub(crate) fn may_vote(&self, epoch: &Epoch, view: View, phase: Phase, high_qc: &Qc) -> bool {
+        let round = Round { epoch: epoch.number(), view };
+        let is_first = self.voted < Some((round, phase));
+        if !epoch.spec().enforces(Rule::NoVoteAfterGivingUp) {
+            return is_first;
+        }
+        is_first && self.may_sign(round, high_qc) && self.gave_up_round() < Some(round)
+    }
+
+    /// One proposal per view.
+    pub(crate) fn may_propose(&self, round: Round, high_qc: &Qc) -> bool {
+        self.may_sign(round, high_qc) && self.proposed < Some(round)
+    }
+
+    /// One NEWVIEW per view; after that, the same one is resent.
+    pub(crate) fn may_give_up(&self, round: Round, high_qc: &Qc) -> bool {
+        self.may_sign(round, high_qc) && self.gave_up_round() < Some(round)
+    }
+}

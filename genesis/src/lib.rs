@@ -1,0 +1,1 @@
+//! The genesis file and key files.

@@ -1,0 +1,1 @@
+//! Transactions, applications, state, proofs and the store.

@@ -1,0 +1,1 @@
+//! The running node: network, mempool, sync and the consensus driver.

@@ -1,0 +1,1 @@
+//! The JSON-RPC API: types, server, client and explorer.

@@ -1,0 +1,1 @@
+//! Runs the consensus code in virtual time, with faults and adversaries.

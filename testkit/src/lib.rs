@@ -1,0 +1,1 @@
+//! Drives real fhs processes for tests and fault runs.
