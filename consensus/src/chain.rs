@@ -7,7 +7,7 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use crate::error::{at_most, ensure};
 use crate::limits::MAX_EXECUTION_LAG;
 use crate::{
-    Anchor, Blacklist, Block, Cause, Epoch, Evidence, ExecutionResult, Hash, Header, Height,
+    Anchor, Blacklist, Block, Cause, Epoch, EpochId, Evidence, ExecutionResult, Hash, Header, Height,
     Invalid, Round, SystemCall, SystemTransaction, Transition, ValidatorIndex, View,
 };
 
@@ -28,9 +28,9 @@ pub struct ChainSummary {
     /// The last height that held a transaction.
     pub last_busy: Height,
     /// The epoch that the next block belongs to.
-    pub epoch: u64,
-    /// That epoch's [`EpochConfig::hash`](crate::EpochConfig::hash).
-    pub epoch_hash: Hash,
+    pub epoch: EpochId,
+    /// The epoch before that one.
+    pub previous_epoch: Option<EpochId>,
     /// The blacklist after the last block.
     pub blacklist: Arc<Blacklist>,
     /// The highest block that this chain commits once the last block has a QC.
@@ -67,8 +67,8 @@ impl ChainState {
             time_us,
             executed: ExecutionResult::default(),
             last_busy: Height(0),
-            epoch: epoch.number(),
-            epoch_hash: epoch.config_hash(),
+            epoch: epoch.id(),
+            previous_epoch: None,
             blacklist: Arc::default(),
             settled_height: Height(0),
             settled_blacklist: Arc::default(),
@@ -82,9 +82,8 @@ impl ChainState {
         epoch: Arc<Epoch>,
         previous: Option<Arc<Epoch>>,
     ) -> Result<Self, Invalid> {
-        epoch.require_same(summary.epoch)?;
-        let matches = summary.epoch_hash == epoch.config_hash()
-            && previous.as_ref().map(|epoch| epoch.number()) == summary.epoch.checked_sub(1);
+        let matches = summary.epoch == epoch.id()
+            && summary.previous_epoch == previous.as_ref().map(|epoch| epoch.id());
         ensure(matches, Invalid::malformed("chain state", "the epochs are not its own"))?;
         Ok(Self { summary, epoch, previous, next: None })
     }
@@ -277,8 +276,8 @@ impl ChainState {
             Arc::make_mut(&mut summary.blacklist).enter_epoch(&self.epoch, &next);
             summary.settled_height = summary.height;
             summary.settled_blacklist = summary.blacklist.clone();
-            summary.epoch = next.number();
-            summary.epoch_hash = next.config_hash();
+            summary.previous_epoch = Some(summary.epoch);
+            summary.epoch = next.id();
             self.previous = Some(std::mem::replace(&mut self.epoch, next));
         }
         self

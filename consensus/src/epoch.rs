@@ -112,6 +112,17 @@ pub struct Anchor {
     pub view: View,
 }
 
+/// All that it takes to recognise an epoch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct EpochId {
+    /// Its number.
+    pub number: u64,
+    /// Its [`EpochConfig::hash`].
+    pub config_hash: Hash,
+    /// The block that it starts from.
+    pub anchor: Anchor,
+}
+
 /// A checked [`EpochConfig`], ready to verify signatures.
 #[derive(Debug)]
 pub struct Epoch {
@@ -153,9 +164,9 @@ impl Epoch {
         &self.config
     }
 
-    /// [`EpochConfig::hash`], computed once.
-    pub fn config_hash(&self) -> Hash {
-        self.config_hash
+    /// What a [`ChainSummary`](crate::ChainSummary) knows this epoch by.
+    pub fn id(&self) -> EpochId {
+        EpochId { number: self.number(), config_hash: self.config_hash, anchor: self.anchor }
     }
 
     /// The block that the epoch starts from.

@@ -36,7 +36,7 @@ pub use blacklist::{Blacklist, Cause, Listing};
 pub use block::{Block, Body, Transaction};
 pub use certificate::{AggQc, Ballot, Phase, Qc, Signers, Vote};
 pub use chain::{ChainState, ChainSummary};
-pub use epoch::{Anchor, Epoch, EpochConfig, Spec};
+pub use epoch::{Anchor, Epoch, EpochConfig, EpochId, Spec};
 pub use error::Invalid;
 pub use evidence::{Evidence, Offence};
 pub use finality::FinalityProof;
