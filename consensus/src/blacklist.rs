@@ -58,7 +58,7 @@ struct Record {
     suspended_for: u64,
     /// The end of its last suspension.
     suspended_until: View,
-    /// When it was last convicted. That answered for every offence up to then.
+    /// Its last conviction answered for every offence up to this round.
     convicted: Option<Round>,
 }
 
@@ -136,13 +136,28 @@ impl Blacklist {
         self.records.insert(name.to_owned(), record);
     }
 
-    pub(crate) fn ban(&mut self, epoch: &Epoch, header: &Header, name: &str, cause: Cause) {
-        self.records.entry(name.to_owned()).or_default().convicted = Some(header.round());
+    pub(crate) fn ban(
+        &mut self,
+        epoch: &Epoch,
+        header: &Header,
+        name: &str,
+        offence: Round,
+        cause: Cause,
+    ) {
+        let record = self.records.entry(name.to_owned()).or_default();
+        record.convicted = Some(header.round().max(offence));
         self.list(epoch, header, name, cause, epoch.params().ban_views);
     }
 
     /// Adds an entry, if older ones can make room for it.
-    fn list(&mut self, epoch: &Epoch, header: &Header, name: &str, cause: Cause, views: u64) -> bool {
+    fn list(
+        &mut self,
+        epoch: &Epoch,
+        header: &Header,
+        name: &str,
+        cause: Cause,
+        views: u64,
+    ) -> bool {
         let listing = Listing {
             validator: name.to_owned(),
             cause,

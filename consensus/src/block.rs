@@ -190,7 +190,8 @@ fn read_list(whole: &Bytes, rest: &mut &[u8], limit: usize) -> Result<Vec<Transa
     for _ in 0..count {
         let length = read::<u32>(rest)? as usize;
         let bytes = rest.split_off(..length);
-        let bytes = bytes.ok_or_else(|| Invalid::malformed("block", "a transaction is cut short"))?;
+        let bytes =
+            bytes.ok_or_else(|| Invalid::malformed("block", "a transaction is cut short"))?;
         list.push(Transaction::new(whole.slice_ref(bytes)));
     }
     Ok(list)

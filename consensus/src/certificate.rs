@@ -155,7 +155,10 @@ impl Qc {
     pub fn verify(&self, epoch: &Epoch) -> Result<(), Invalid> {
         self.ballot.check(epoch)?;
         if self.view() <= epoch.anchor().view {
-            return ensure(*self == Self::anchor(epoch), Invalid::BelowAnchor { view: self.view() });
+            return ensure(
+                *self == Self::anchor(epoch),
+                Invalid::BelowAnchor { view: self.view() },
+            );
         }
         let group = (self.ballot.signed_bytes(epoch), self.signers.quorum(epoch)?);
         let valid = epoch.keyring().verify_votes(&[group], &self.signature);

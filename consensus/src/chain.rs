@@ -7,9 +7,12 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use crate::error::{at_most, ensure};
 use crate::limits::MAX_EXECUTION_LAG;
 use crate::{
-    Anchor, Blacklist, Block, Cause, Epoch, EpochId, Evidence, ExecutionResult, Hash, Header, Height,
-    Invalid, Round, SystemCall, SystemTransaction, Transition, ValidatorIndex, View,
+    Anchor, Blacklist, Block, Cause, Epoch, EpochId, Evidence, ExecutionResult, Hash, Header,
+    Height, Invalid, SystemCall, SystemTransaction, Transition, ValidatorIndex, View,
 };
+
+/// How far ahead of the chain the view of a provable offence may be.
+const EVIDENCE_LEAD_VIEWS: u64 = 1024;
 
 /// A [`ChainState`] without its epochs' bulk. The state root covers it, so a snapshot or a light
 /// client can trust it.
@@ -120,7 +123,11 @@ impl ChainState {
     }
 
     /// Whether a block of `view` on this chain may hold `transaction`, signatures included.
-    pub fn verify_system(&self, transaction: &SystemTransaction, view: View) -> Result<(), Invalid> {
+    pub fn verify_system(
+        &self,
+        transaction: &SystemTransaction,
+        view: View,
+    ) -> Result<(), Invalid> {
         self.check_system(transaction, view)?;
         match transaction.call() {
             SystemCall::Ban(evidence) => evidence.verify(self.epoch_of(evidence)?),
@@ -135,13 +142,14 @@ impl ChainState {
             SystemCall::Change(change) => return change.check_follows(&self.epoch),
         };
         let (round, name) = (evidence.round(), self.offender(evidence)?);
-        // A conviction answers for all earlier offences. Were proof from the future taken, it could
-        // be replayed after each ban.
-        let now = Round { epoch: self.epoch.number(), view };
-        ensure(round <= now, Invalid::EvidenceTooEarly { round })?;
+        let (params, is_current) = (self.epoch.params(), round.epoch == self.epoch.number());
         let happened =
-            if round.epoch == now.epoch { round.view } else { round.view.min(self.epoch.anchor().view) };
-        let is_recent = view.since(happened) <= self.epoch.params().evidence_views;
+            if is_current { round.view } else { round.view.min(self.epoch.anchor().view) };
+        // A conviction answers for every offence up to its own. One from far ahead would shield
+        // the offender after its ban.
+        let is_near = happened.since(view) <= EVIDENCE_LEAD_VIEWS.min(params.ban_views);
+        ensure(is_near, Invalid::EvidenceTooEarly { round })?;
+        let is_recent = view.since(happened) <= params.evidence_views;
         ensure(is_recent, Invalid::EvidenceTooOld { round })?;
         if self.summary.blacklist.has_answered(name, round, view) {
             return Err(Invalid::AlreadyBanned { name: name.to_owned() });
@@ -202,7 +210,9 @@ impl ChainState {
         let mut accused = Vec::new();
         for (position, transaction) in body.system.iter().enumerate() {
             match transaction.call() {
-                SystemCall::Change(_) => ensure(position + 1 == body.system.len(), Invalid::Transition)?,
+                SystemCall::Change(_) => {
+                    ensure(position + 1 == body.system.len(), Invalid::Transition)?
+                }
                 SystemCall::Ban(evidence) => {
                     let name = self.offender(evidence)?;
                     ensure(!accused.contains(&name), Invalid::AlreadyBanned { name: name.into() })?;
@@ -243,10 +253,17 @@ impl ChainState {
                 SystemCall::Ban(evidence) => {
                     let offence = evidence.offence();
                     let cause = Cause::Banned { offence, transaction: transaction.hash() };
-                    blacklist.ban(&self.epoch, header, self.offender(evidence)?, cause);
+                    blacklist.ban(
+                        &self.epoch,
+                        header,
+                        self.offender(evidence)?,
+                        evidence.round(),
+                        cause,
+                    );
                 }
                 SystemCall::Change(change) => {
-                    let anchor = Anchor { block: block.hash(), height: header.height, view: header.view };
+                    let anchor =
+                        Anchor { block: block.hash(), height: header.height, view: header.view };
                     let epoch = Epoch::new(self.epoch.spec().clone(), change.next.clone(), anchor)?;
                     next = Some(Arc::new(epoch));
                 }

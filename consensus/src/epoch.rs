@@ -196,7 +196,9 @@ impl Epoch {
 
     /// The index of the validator whose node has this key.
     pub fn index_of(&self, peer: &NetworkKey) -> Option<ValidatorIndex> {
-        (0..).zip(self.validators()).find_map(|(index, v)| (v.network_key == *peer).then_some(index))
+        (0..)
+            .zip(self.validators())
+            .find_map(|(index, v)| (v.network_key == *peer).then_some(index))
     }
 
     /// W, the sum of all weights.

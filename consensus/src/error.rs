@@ -65,10 +65,12 @@ pub enum Invalid {
     NoOffence,
     #[error("the offence in {round} is too old to count")]
     EvidenceTooOld { round: Round },
-    #[error("the chain has not reached {round} yet")]
+    #[error("{round} is too far ahead of the chain to be judged")]
     EvidenceTooEarly { round: Round },
     #[error("{name} has already been banned for this or a later offence")]
     AlreadyBanned { name: String },
+    #[error("other proof against {name} is already waiting to commit")]
+    AlreadyAccused { name: String },
     #[error("approvals must come in validator order, each once")]
     ApprovalOrder,
     #[error("another validator change is already waiting to commit")]

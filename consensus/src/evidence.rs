@@ -86,7 +86,10 @@ impl Evidence {
         match self {
             Self::Equivocation(pair) => {
                 let (a, b) = (&pair[0].header, &pair[1].header);
-                ensure((a.round(), a.author) == (b.round(), b.author) && a != b, Invalid::NoOffence)?;
+                ensure(
+                    (a.round(), a.author) == (b.round(), b.author) && a != b,
+                    Invalid::NoOffence,
+                )?;
                 pair.iter().try_for_each(|signed| signed.verify_signature(epoch))
             }
             Self::DoubleVote(pair) => {

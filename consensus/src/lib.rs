@@ -25,6 +25,7 @@ pub mod merkle;
 mod message;
 mod params;
 mod primitives;
+mod replica;
 #[cfg_attr(not(feature = "sabotage"), allow(unreachable_pub))]
 mod sabotage;
 mod safety;
@@ -48,6 +49,7 @@ pub use primitives::{
     Hash, Height, HexError, NetworkKey, ProposalKey, ProposalSignature, Round, ValidatorIndex,
     View, VoteKey, VoteSignature, encode,
 };
+pub use replica::Replica;
 #[cfg(feature = "sabotage")]
 pub use sabotage::Rule;
 pub use safety::{Mark, SafetyRecord};

@@ -3,7 +3,7 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::sabotage::Rule;
-use crate::{Epoch, NewView, Phase, Qc, Round, View};
+use crate::{AggQc, Epoch, NewView, Phase, Qc, Round, View};
 
 /// Rule 5: synced to disk before anything that it covers is sent.
 #[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -14,10 +14,13 @@ pub struct SafetyRecord {
     pub voted: Option<(Round, Phase)>,
     /// Our last proposal.
     pub proposed: Option<Round>,
-    /// Our last NEWVIEW, which holds the certificate by which we entered its view.
+    /// Our last NEWVIEW.
     pub gave_up: Option<NewView>,
     /// Our highQC when we last signed.
     pub high_qc: Option<Qc>,
+    /// The AggQC by which we entered the view that we last signed in, if it was one. We may be
+    /// the only replica to hold it.
+    pub entry: Option<AggQc>,
     /// Set once an earlier record was lost. We sign nothing until we hold a QC above this.
     pub silent_through: Option<Round>,
 }
@@ -50,7 +53,9 @@ impl SafetyRecord {
     }
 
     pub(crate) fn gave_up_round(&self) -> Option<Round> {
-        self.gave_up.as_ref().map(|sent| Round { epoch: sent.high_qc.ballot.epoch, view: sent.view })
+        self.gave_up
+            .as_ref()
+            .map(|sent| Round { epoch: sent.high_qc.ballot.epoch, view: sent.view })
     }
 
     fn last_signed(&self) -> Option<Round> {

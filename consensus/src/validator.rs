@@ -46,7 +46,9 @@ impl Validator {
         }
         if !(1..=MAX_WEIGHT).contains(&self.weight) {
             let weight = self.weight;
-            return Err(self.fault(format!("weight is {weight}; it must be from 1 to {MAX_WEIGHT}")));
+            return Err(
+                self.fault(format!("weight is {weight}; it must be from 1 to {MAX_WEIGHT}"))
+            );
         }
         let is_address = self.address.rsplit_once(':').is_some_and(|(host, port)| {
             let is_ipv6 = |inner: &str| inner.parse::<std::net::Ipv6Addr>().is_ok();
@@ -79,7 +81,9 @@ pub(crate) fn check_set(validators: &[Validator]) -> Result<(), Invalid> {
         validator.check()?;
         for earlier in &validators[..position] {
             if let Some(field) = validator.shared_field(earlier) {
-                return Err(validator.fault(format!("duplicate {field}, also in {:?}", earlier.name)));
+                return Err(
+                    validator.fault(format!("duplicate {field}, also in {:?}", earlier.name))
+                );
             }
         }
     }

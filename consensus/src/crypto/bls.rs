@@ -56,7 +56,9 @@ impl PublicKeys {
             .filter(|key| key.validate().is_ok())
             .ok_or("vote_key is not a usable BLS key")?;
         parse_signature(&validator.proof_of_possession)
-            .filter(|s| s.verify(false, key_bytes, POSSESSION_TAG, &[], &vote, false) == BLST_SUCCESS)
+            .filter(|s| {
+                s.verify(false, key_bytes, POSSESSION_TAG, &[], &vote, false) == BLST_SUCCESS
+            })
             .ok_or("proof_of_possession does not match vote_key")?;
         Ok(Self { proposal, vote })
     }

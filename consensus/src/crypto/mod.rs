@@ -31,8 +31,11 @@ pub trait Keyring: Debug + Send + Sync {
     fn aggregate(&self, signatures: &[VoteSignature]) -> Option<VoteSignature>;
 
     /// Whether `signature` sums, for each group, its validators' signatures over its message.
-    fn verify_votes(&self, groups: &[(Hash, Vec<ValidatorIndex>)], signature: &VoteSignature)
-    -> bool;
+    fn verify_votes(
+        &self,
+        groups: &[(Hash, Vec<ValidatorIndex>)],
+        signature: &VoteSignature,
+    ) -> bool;
 }
 
 /// One validator's secret keys.

@@ -1,0 +1,307 @@
+//! One node's part in the protocol.
+//!
+//! An event only records what it brings: a block, a certificate, a vote. [`Replica::settle`] then
+//! does whatever the rules now allow. So no rule depends on the order in which its conditions came
+//! true.
+
+mod blocks;
+mod certificates;
+mod commit;
+mod pacemaker;
+mod pending;
+mod proposing;
+mod results;
+mod tree;
+mod voting;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+
+use self::blocks::Fetching;
+use self::pacemaker::CurrentView;
+use self::results::Results;
+use self::tree::Tree;
+use self::voting::Backup;
+use crate::crypto::SharedSigner;
+use crate::{
+    Action, Block, ChainState, Epoch, Event, FinalityProof, Invalid, Message, NetworkKey, Notice,
+    Now, Phase, Qc, Recipient, Round, SafetyRecord, SignedHeader, Startup, SystemTransaction,
+    ValidatorIndex, View, Vote,
+};
+
+/// For how many views headers, votes and abandoned blocks are kept, and how far ahead a vote may be.
+const WINDOW_VIEWS: u64 = 16;
+
+/// Our place in the current validator set.
+#[derive(Clone)]
+struct Seat {
+    index: ValidatorIndex,
+    keys: SharedSigner,
+}
+
+/// All that starts afresh with each epoch.
+struct Term {
+    epoch: Arc<Epoch>,
+    seat: Option<Seat>,
+    high_qc: Qc,
+    current: CurrentView,
+    /// QCs checked lately, so that none is checked twice.
+    verified: VecDeque<Qc>,
+    /// QCs that may commit something, besides the highQC.
+    committing: Vec<Qc>,
+    /// The first justified header from each author in each recent view.
+    headers: BTreeMap<(View, ValidatorIndex), SignedHeader>,
+    /// The first vote from each signer in each recent view and phase, mostly unverified.
+    votes: BTreeMap<(View, Phase), BTreeMap<ValidatorIndex, Vote>>,
+    /// Those who have spoilt an aggregate. Their signatures are checked on arrival.
+    distrusted: BTreeSet<ValidatorIndex>,
+    /// Whether we built the highQC and have yet to show it to anyone.
+    owes_qc: bool,
+    backup: Option<Backup>,
+    fetching: Fetching,
+    /// Unchecked proposals of the next epoch, which can overtake the proof that starts it.
+    early: VecDeque<Arc<Block>>,
+}
+
+impl Term {
+    fn new(epoch: Arc<Epoch>, identity: &NetworkKey, signers: &[SharedSigner], now: Now) -> Self {
+        Self {
+            seat: find_seat(&epoch, identity, signers),
+            high_qc: Qc::anchor(&epoch),
+            current: CurrentView::new(epoch.anchor().view + 1, None, now),
+            epoch,
+            verified: VecDeque::new(),
+            committing: Vec::new(),
+            headers: BTreeMap::new(),
+            votes: BTreeMap::new(),
+            distrusted: BTreeSet::new(),
+            owes_qc: false,
+            backup: None,
+            fetching: Fetching::default(),
+            early: VecDeque::new(),
+        }
+    }
+}
+
+fn find_seat(epoch: &Epoch, identity: &NetworkKey, signers: &[SharedSigner]) -> Option<Seat> {
+    let index = epoch.index_of(identity)?;
+    let entry = epoch.validator(index).ok()?;
+    let keys = signers.iter().find(|keys| {
+        (keys.vote_key(), keys.proposal_key()) == (entry.vote_key, entry.proposal_key)
+    })?;
+    Some(Seat { index, keys: keys.clone() })
+}
+
+/// A validator or a follower: give it [`Event`]s, and carry out the [`Action`]s that it returns.
+pub struct Replica {
+    identity: NetworkKey,
+    signers: Vec<SharedSigner>,
+    safety: SafetyRecord,
+    tree: Tree,
+    /// Proof of the tree's root.
+    proof: Option<FinalityProof>,
+    results: Results,
+    /// Verified system transactions that no committed block holds yet.
+    pending: Vec<SystemTransaction>,
+    term: Term,
+    mempool_has_work: bool,
+    unreachable: BTreeSet<NetworkKey>,
+    halted: bool,
+    now: Now,
+    deadline_us: Option<u64>,
+    actions: Vec<Action>,
+}
+
+impl Replica {
+    /// Starts from genesis, or from what was saved.
+    pub fn start(startup: Startup, now: Now) -> (Self, Vec<Action>) {
+        let Startup { identity, signers, committed, proof, results, tree, safety, pending } =
+            startup;
+        let mut replica = Self {
+            term: Term::new(committed.epoch().clone(), &identity, &signers, now),
+            identity,
+            signers,
+            safety,
+            tree: Tree::new(committed),
+            proof,
+            results: Results::new(results),
+            pending,
+            mempool_has_work: false,
+            unreachable: BTreeSet::new(),
+            halted: false,
+            now,
+            deadline_us: None,
+            actions: Vec::new(),
+        };
+        replica.restore_certificates();
+        replica.restore_blocks(tree);
+        replica.prune_pending();
+        let actions = replica.settle();
+        (replica, actions)
+    }
+
+    /// Takes in one event.
+    #[must_use]
+    pub fn handle(&mut self, event: Event, now: Now) -> Vec<Action> {
+        self.now = now;
+        match event {
+            Event::Proposal(block) => self.on_proposal(block),
+            Event::Fetched(block) => self.on_fetched(block),
+            Event::Message { from, message } => self.on_message(from, message),
+            Event::Executed(result) => self.on_executed(result),
+            Event::Work(has_work) => self.mempool_has_work = has_work,
+            Event::Assembled { view, transactions } => self.on_assembled(view, transactions),
+            Event::Reachable { peer, reachable } => self.on_reachable(peer, reachable),
+            Event::Tick => {}
+        }
+        self.settle()
+    }
+
+    /// Replaces the validator keys that this node holds, as when its operator adds one.
+    pub fn set_signers(&mut self, signers: Vec<SharedSigner>) {
+        self.term.seat = find_seat(&self.term.epoch, &self.identity, &signers);
+        self.signers = signers;
+    }
+
+    /// When to send [`Event::Tick`], on the steady clock.
+    pub fn deadline(&self) -> Option<u64> {
+        self.deadline_us
+    }
+
+    /// The current view.
+    pub fn view(&self) -> View {
+        self.term.current.view
+    }
+
+    /// The highest QC that we have verified.
+    pub fn high_qc(&self) -> &Qc {
+        &self.term.high_qc
+    }
+
+    /// The state after the last committed block.
+    pub fn committed(&self) -> &ChainState {
+        self.tree.root()
+    }
+
+    /// Every checked, uncommitted block.
+    pub fn uncommitted(&self) -> impl Iterator<Item = &Arc<Block>> {
+        self.tree.nodes().map(|node| &node.block)
+    }
+
+    /// The uncommitted blocks that the next proposal is expected to extend, oldest first.
+    pub fn branch(&self) -> Vec<Arc<Block>> {
+        let chain = self.tree.chain(self.tip().summary().block);
+        chain.into_iter().map(|node| node.block.clone()).collect()
+    }
+
+    /// The views still open to a proposal, soonest first, each with its expected primary.
+    pub fn upcoming(&self) -> impl Iterator<Item = (View, NetworkKey)> + '_ {
+        let tip = self.tip();
+        let first = self.view().max(tip.summary().view + 1);
+        (0..).map(move |step| (first + step, self.peer(tip.primary(first + step))))
+    }
+
+    /// Our index in the current set, unless we are a follower.
+    pub fn seat(&self) -> Option<ValidatorIndex> {
+        self.term.seat.as_ref().map(|seat| seat.index)
+    }
+
+    /// If a lost safety record keeps us from signing, the round that a QC must pass to end that.
+    pub fn silent_through(&self) -> Option<Round> {
+        self.safety.silent_through.filter(|_| self.safety.is_silent(&self.term.high_qc))
+    }
+
+    fn on_message(&mut self, from: NetworkKey, message: Message) {
+        // From here on, what a message claims is the word of the validator at `sender`.
+        let sender = self.term.epoch.index_of(&from);
+        match (message, sender) {
+            (Message::Certificates(certificates), _) => self.on_certificates(from, *certificates),
+            (Message::NewView(new_view), _) => self.on_new_view(from, *new_view),
+            (Message::Vote(vote), Some(sender)) if vote.signer == sender => self.on_vote(vote),
+            (Message::Qc(qc), Some(sender)) => self.on_qc(sender, &qc),
+            (Message::Header(signed), Some(_)) => drop(self.witness(&signed)),
+            (Message::System(transaction), Some(_)) => drop(self.admit(transaction)),
+            _ => {}
+        }
+    }
+
+    /// Applies each rule that can act, until none can, and notes when one next could.
+    fn settle(&mut self) -> Vec<Action> {
+        let progress = |replica: &Self| {
+            let qc = replica.term.high_qc.ballot;
+            (qc, replica.view(), replica.tree.root().height(), replica.safety.sequence)
+        };
+        loop {
+            let before = progress(self);
+            self.deadline_us = None;
+            self.commit_what_is_final();
+            if self.halted {
+                break;
+            }
+            self.vote();
+            self.back_up_qc();
+            self.propose();
+            self.run_timers();
+            if progress(self) == before {
+                self.announce_qc();
+                self.fetch_missing();
+                break;
+            }
+        }
+        std::mem::take(&mut self.actions)
+    }
+
+    /// Whether `due_us` has come. If not, we will be woken when it does.
+    fn is_due(&mut self, due_us: u64) -> bool {
+        let is_due = due_us <= self.now.steady_us;
+        if !is_due {
+            self.deadline_us = Some(self.deadline_us.map_or(due_us, |other| other.min(due_us)));
+        }
+        is_due
+    }
+
+    /// The chain that the next proposal is expected to extend.
+    fn tip(&self) -> &ChainState {
+        let current = &self.term.current;
+        let proposed = self.tree.in_view(current.view).next().filter(|_| !current.assembling);
+        let certified = || self.tree.state(self.term.high_qc.block());
+        let newest =
+            || self.tree.nodes().max_by_key(|node| node.block.view()).map(|node| &node.state);
+        proposed
+            .map(|node| &node.state)
+            .or_else(certified)
+            .or_else(newest)
+            .unwrap_or(self.tree.root())
+    }
+
+    fn round(&self) -> Round {
+        Round { epoch: self.term.epoch.number(), view: self.view() }
+    }
+
+    /// The node of the validator at an index that is known to be in the set.
+    fn peer(&self, index: ValidatorIndex) -> NetworkKey {
+        self.term.epoch.validators()[usize::from(index)].network_key
+    }
+
+    /// Rule 5: called after each change to the safety record, before anything is sent.
+    fn persist(&mut self) {
+        self.safety.sequence += 1;
+        self.safety.entry.clone_from(&self.term.current.entry);
+        if self.term.epoch.spec().enforces(crate::sabotage::Rule::DurableHighQc) {
+            self.safety.high_qc = Some(self.term.high_qc.clone());
+        }
+        self.actions.push(Action::Persist(Box::new(self.safety.clone())));
+    }
+
+    fn send(&mut self, to: Recipient, message: Message) {
+        self.actions.push(Action::Send(to, message));
+    }
+
+    fn notice(&mut self, notice: Notice) {
+        self.actions.push(Action::Notice(notice));
+    }
+
+    fn refuse(&mut self, view: View, reason: Invalid) {
+        self.notice(Notice::Refused { view, reason });
+    }
+}

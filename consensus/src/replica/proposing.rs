@@ -1,0 +1,112 @@
+//! Making proposals, and knowing when one is called for (rule 9).
+
+use std::sync::Arc;
+
+use super::Replica;
+use super::tree::Node;
+use super::voting::Backup;
+use crate::limits::PROTOCOL_VERSION;
+use crate::{
+    Action, AggQc, Block, Body, ChainState, ExecutionResult, Header, Height, Phase, Transaction,
+    View,
+};
+
+/// All of a proposal that does not depend on its transactions.
+struct Plan {
+    parent: ChainState,
+    agg_qc: Option<AggQc>,
+    executed: ExecutionResult,
+}
+
+impl Replica {
+    /// Rule 9: whether the chain owes a block now, heartbeats aside.
+    pub fn has_work(&self) -> bool {
+        let (view, high_qc) = (self.view(), &self.term.high_qc);
+        let Some(tip) = self.tree.state(high_qc.block()) else { return true };
+        let is_under_way = high_qc.view() + 1 != view || self.tree.in_view(view).next().is_some();
+        let is_unproved = tip.summary().last_busy > self.tree.root().summary().executed.height;
+        self.mempool_has_work
+            || is_under_way
+            || is_unproved
+            || !self.includable_system(tip).is_empty()
+    }
+
+    /// What we would propose now, if this is our turn and we hold all that it takes.
+    fn plan(&self) -> Option<Plan> {
+        let (view, high_qc) = (self.view(), &self.term.high_qc);
+        let (seat, parent) = (self.seat()?, self.tree.state(high_qc.block())?);
+        let may_propose = high_qc.view() < view && self.safety.may_propose(self.round(), high_qc);
+        if !may_propose || parent.primary(view) != seat {
+            return None;
+        }
+        let is_first = high_qc.view() == self.term.epoch.anchor().view;
+        let qc_suffices = high_qc.view() + 1 == view && (self.is_pipelined() || is_first);
+        let agg_qc = if qc_suffices { None } else { Some(self.term.current.entry.clone()?) };
+
+        // The parent's result is certified, so it serves even while our execution is behind it.
+        let (least, most) = parent.result_heights();
+        let inherited = Some(parent.summary().executed).filter(|result| result.height > Height(0));
+        let mut results = self.results.latest_through(most).into_iter().chain(inherited);
+        let executed = results.find(|result| result.height >= least)?;
+        Some(Plan { parent: parent.clone(), agg_qc, executed })
+    }
+
+    pub(super) fn propose(&mut self) {
+        if self.term.current.assembling {
+            return;
+        }
+        let Some(plan) = self.plan() else { return };
+        if plan.parent.is_sealing() {
+            self.publish(plan, Body::default());
+        } else if self.has_work() || self.is_due(self.heartbeat_us()) {
+            self.term.current.assembling = true;
+            self.actions.push(Action::Assemble(self.view()));
+        }
+    }
+
+    pub(super) fn on_assembled(&mut self, view: View, transactions: Vec<Transaction>) {
+        if view == self.view()
+            && std::mem::take(&mut self.term.current.assembling)
+            && let Some(plan) = self.plan().filter(|plan| !plan.parent.is_sealing())
+        {
+            let system = self.includable_system(&plan.parent);
+            self.publish(plan, Body { system, transactions });
+        }
+    }
+
+    fn publish(&mut self, Plan { parent, agg_qc, executed }: Plan, body: Body) {
+        let Some(seat) = self.term.seat.clone() else { return };
+        let header = Header {
+            version: PROTOCOL_VERSION,
+            epoch: self.term.epoch.number(),
+            view: self.view(),
+            height: parent.height() + 1,
+            time_us: self.now.wall_us.max(parent.summary().time_us.saturating_add(1)),
+            author: seat.index,
+            parent: self.term.high_qc.clone(),
+            agg_qc,
+            system_root: body.system_root(),
+            transactions_root: body.transactions_root(),
+            transition: parent.transition(&body.system),
+            executed,
+        };
+        let block = Arc::new(Block::new(header.sign(&self.term.epoch, &*seat.keys), body));
+        self.safety.proposed = Some(self.round());
+        self.persist();
+        let state = match parent.check_child(&block).and_then(|()| parent.extend(&block)) {
+            Ok(state) => state,
+            Err(reason) => return self.refuse(block.view(), reason),
+        };
+        self.actions.extend([Action::Propose(block.clone()), Action::Store(block.clone())]);
+        self.term.owes_qc = false;
+        self.term.headers.insert((block.view(), seat.index), block.signed_header().clone());
+        if self.is_pipelined() {
+            self.term.backup = Some(Backup {
+                ballot: block.header().ballot(Phase::Prepare),
+                next_primary: state.primary(block.view() + 1),
+                due_us: None,
+            });
+        }
+        self.tree.insert(Node { block, state });
+    }
+}

@@ -1,0 +1,131 @@
+//! The replica's rules, one at a time.
+
+#![allow(clippy::unwrap_used)]
+
+mod harness;
+
+use fhs_consensus::*;
+use harness::{Network, keys, validator};
+
+const PROTOCOLS: [Protocol; 2] = [Protocol::Pipelined, Protocol::Basic];
+
+/// Names the actions that bear on safety, in order.
+fn steps(actions: &[Action]) -> Vec<&'static str> {
+    let names = actions.iter().filter_map(|action| match action {
+        Action::Store(_) => Some("store"),
+        Action::Persist(_) => Some("persist"),
+        Action::Send(_, Message::Vote(_)) => Some("vote"),
+        Action::Send(_, Message::NewView(_)) => Some("newview"),
+        Action::Notice(Notice::Accused { .. }) => Some("accuse"),
+        _ => None,
+    });
+    names.collect()
+}
+
+#[test]
+fn any_number_of_validators_commits_and_falls_quiet() {
+    for protocol in PROTOCOLS {
+        for count in 1..=5 {
+            let mut network = Network::new(protocol, &vec![1; count]);
+            network.submit("a", 1);
+            assert_eq!(network.committed(), [Hash::of(b"a")]);
+            let summary = network.nodes[0].replica.committed().summary().clone();
+            assert!(summary.executed.height >= summary.last_busy, "it is under a state root");
+            network.run(50);
+            assert_eq!(network.nodes[0].replica.committed().summary(), &summary);
+            network.run(200);
+            assert!(network.nodes[0].replica.committed().height() > summary.height, "heartbeats");
+        }
+    }
+}
+
+#[test]
+fn a_quorum_is_counted_by_weight() {
+    for protocol in PROTOCOLS {
+        for (dead, commits) in [([1, 3], 1), ([0, 1], 0)] {
+            let mut network = Network::new(protocol, &[3, 1, 3, 1]);
+            dead.into_iter().for_each(|index| network.nodes[index].is_up = false);
+            network.submit("a", 40);
+            assert_eq!(network.committed().len(), commits);
+        }
+    }
+}
+
+#[test]
+fn a_dead_primary_alone_is_suspended() {
+    for protocol in PROTOCOLS {
+        let mut network = Network::new(protocol, &[1; 4]);
+        network.nodes[2].is_up = false;
+        (0..8u8).for_each(|number| network.submit(vec![number], 5));
+        assert_eq!(network.committed().len(), 8);
+        let replica = &network.nodes[0].replica;
+        let blacklist = &replica.committed().summary().blacklist;
+        let listed: Vec<_> = blacklist.listings(replica.view()).map(|l| &l.validator).collect();
+        assert_eq!(listed, ["node2"]);
+    }
+}
+
+#[test]
+fn a_vote_is_saved_before_it_is_sent_and_never_cast_twice() {
+    let mut network = Network::new(Protocol::Pipelined, &[1; 4]);
+    let [a, b] = ["a", "b"].map(|payload| Event::Proposal(network.first_proposal(payload)));
+    let actions = network.nodes[0].replica.handle(a, network.now);
+    assert_eq!(steps(&actions), ["store", "persist", "vote", "vote"]);
+    network.perform(0, actions);
+    assert_eq!(steps(&network.nodes[0].replica.handle(b.clone(), network.now)), ["accuse"]);
+
+    let mut restarted = network.start(0, network.nodes[0].safety.clone());
+    assert_eq!(steps(&restarted.handle(b.clone(), network.now)), ["store"]);
+
+    let mark = network.nodes[0].safety.mark();
+    let mut wiped = network.start(0, SafetyRecord::default().reconciled(mark));
+    assert_eq!(steps(&wiped.handle(b, network.now)), ["store"]);
+    assert_eq!(wiped.silent_through(), Some(Round { epoch: 0, view: View(1) }));
+}
+
+#[test]
+fn no_vote_follows_giving_up() {
+    let network = Network::new(Protocol::Pipelined, &[1; 4]);
+    let mut replica = network.start(0, SafetyRecord::default());
+    assert!(replica.handle(Event::Work(true), network.now).is_empty());
+    let later = Now { steady_us: replica.deadline().unwrap(), ..network.now };
+    assert_eq!(steps(&replica.handle(Event::Tick, later)), ["persist", "newview"]);
+    let proposal = Event::Proposal(network.first_proposal("a"));
+    assert_eq!(steps(&replica.handle(proposal, later)), ["store"]);
+}
+
+#[test]
+fn a_block_from_the_future_waits_for_the_clock() {
+    let mut network = Network::new(Protocol::Pipelined, &[1; 4]);
+    let (now, mut replica) = (network.now, network.start(0, SafetyRecord::default()));
+    network.now.wall_us += 10_500_000;
+    let proposal = Event::Proposal(network.first_proposal("a"));
+    assert_eq!(steps(&replica.handle(proposal, now)), ["store"]);
+    assert_eq!(replica.deadline(), Some(500_000));
+    let later = Now { steady_us: 500_000, wall_us: now.wall_us + 500_000 };
+    assert_eq!(steps(&replica.handle(Event::Tick, later)), ["persist", "vote", "vote"]);
+}
+
+#[test]
+fn a_change_needs_a_quorum_and_starts_the_next_epoch() {
+    for protocol in PROTOCOLS {
+        let mut network = Network::new(protocol, &[1; 4]);
+        let validators = (0..3).map(|index| validator(index, 2)).collect();
+        let next = EpochConfig { number: 1, validators, params: Params::default() };
+        let epoch = network.epoch.clone();
+        let change = |count: u16| {
+            let approve = |signer| Approval::sign(&epoch, &next, signer, &*keys(signer.into()));
+            let approvals = (0..count).map(approve).collect();
+            SystemTransaction::new(SystemCall::Change(Change { next: next.clone(), approvals }))
+        };
+        let refusal = network.nodes[0].replica.submit(change(2), network.now).unwrap_err();
+        assert_eq!(refusal, Invalid::NoQuorum { weight: 2, quorum: 3 });
+        let actions = network.nodes[0].replica.submit(change(3), network.now).unwrap();
+        network.perform(0, actions);
+        network.run(1);
+        network.submit("a", 1);
+        assert_eq!(network.committed(), [Hash::of(b"a")]);
+        let follower = &network.nodes[3].replica;
+        assert_eq!((follower.committed().epoch().number(), follower.seat()), (1, None));
+    }
+}
