@@ -141,7 +141,8 @@ impl Network {
                     let event = Event::Message { from: self.identity(index), message };
                     match to {
                         Recipient::Peer(peer) => {
-                            self.queue.push_back((self.epoch.index_of(&peer).unwrap().into(), event));
+                            self.queue
+                                .push_back((self.epoch.index_of(&peer).unwrap().into(), event));
                         }
                         _ => self.broadcast(Some(index), &event),
                     }
