@@ -1,1 +1,21 @@
-//! Metrics and the health endpoint.
+//! What a node tells its operator: Prometheus metrics, a health verdict, and the files that set up
+//! Prometheus and Grafana to watch them.
+//!
+//! Every part of a node records into one [`Metrics`]. [`Health`] judges those same figures, so a
+//! probe and a dashboard never disagree. [`serve`] publishes both over HTTP, and [`write_config`]
+//! writes the scrape config, alert rules and dashboards.
+
+mod config;
+mod health;
+mod metrics;
+mod server;
+#[cfg(test)]
+mod tests;
+
+pub use config::{ConfigError, Target, write_config};
+pub use health::{Health, Problem, Pulse, Report};
+pub use metrics::{
+    By, Channel, Direction, MempoolMetrics, MethodMetrics, Metrics, NetworkMetrics, NodeInfo,
+    Outcome, PeerFault, Refusal, RpcLimit, RpcMetrics, Stage, StoreMetrics, SyncMetrics,
+};
+pub use server::{ServeError, Server, serve};

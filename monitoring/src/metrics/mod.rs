@@ -1,0 +1,147 @@
+//! Every metric of a node.
+
+mod consensus;
+mod host;
+mod labels;
+mod parts;
+mod registrar;
+mod validators;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use fhs_consensus::{Action, ChainState, NetworkKey};
+use parking_lot::Mutex;
+use prometheus::{Histogram, IntGauge, TextEncoder};
+
+use self::consensus::Consensus;
+pub(crate) use self::consensus::Standing;
+use self::host::Host;
+pub use self::host::NodeInfo;
+pub use self::labels::{By, Channel, Direction, Outcome, PeerFault, Refusal, RpcLimit, Stage};
+pub use self::parts::{
+    MempoolMetrics, MethodMetrics, NetworkMetrics, RpcMetrics, StoreMetrics, SyncMetrics,
+};
+use self::registrar::Registrar;
+
+type Hook = Box<dyn Fn(&Metrics) + Send>;
+
+/// A node's metrics. All exist from the start, and recording into a handle is one atomic operation.
+///
+/// The chain, consensus and validator metrics have no handles: they are derived from what
+/// [`Metrics::observe`] is shown.
+pub struct Metrics {
+    /// Seconds spent in each stage of a block. [`Metrics::observe`] records `Certify` and `Finalize`.
+    pub stage: By<Stage, Histogram>,
+    /// Transactions that wait for a block.
+    pub mempool: MempoolMetrics,
+    /// Peers and their traffic.
+    pub network: NetworkMetrics,
+    /// Catching up with the chain.
+    pub sync: SyncMetrics,
+    /// Execution and the database.
+    pub store: StoreMetrics,
+    /// The JSON-RPC server.
+    pub rpc: RpcMetrics,
+    pub(crate) ready: IntGauge,
+    lag_blocks: IntGauge,
+    consensus: Mutex<Consensus>,
+    host: Host,
+    hooks: Mutex<Vec<Hook>>,
+    registrar: Registrar,
+}
+
+impl Metrics {
+    /// All metrics at zero, in a registry of their own.
+    pub fn new() -> Arc<Self> {
+        let registrar = Registrar::default();
+        let stages = registrar.timings(
+            "fhs_commit_stage_duration_seconds",
+            "Time that a block spends in each stage.",
+            "stage",
+        );
+        let stage = By::new(|stage| stages.with_label_values(&[stage]));
+        Arc::new(Self {
+            consensus: Mutex::new(Consensus::new(&registrar, stage.clone())),
+            stage,
+            mempool: MempoolMetrics::new(&registrar),
+            network: NetworkMetrics::new(&registrar),
+            sync: SyncMetrics::new(&registrar),
+            store: StoreMetrics::new(&registrar),
+            rpc: RpcMetrics::new(&registrar),
+            ready: registrar.gauge("fhs_ready", "1 if /health says that the node is ready."),
+            lag_blocks: registrar
+                .gauge("fhs_sync_lag_blocks", "How far the node is behind its peers."),
+            host: Host::new(&registrar),
+            hooks: Mutex::default(),
+            registrar,
+        })
+    }
+
+    /// Says which node this is. Call it once, at start-up.
+    pub fn describe(&self, node: &NodeInfo<'_>) {
+        self.host.describe(node);
+        self.consensus.lock().validators.set_identity(node.identity);
+    }
+
+    /// Takes the height, validators and blacklist from `state`. Call it at start-up and after
+    /// restoring a snapshot; [`Metrics::observe`] follows the chain from there.
+    pub fn follow(&self, state: &ChainState) {
+        self.consensus.lock().follow(state);
+    }
+
+    /// Records what the replica did. Show it every action, before carrying that out.
+    pub fn observe(&self, action: &Action) {
+        if matches!(action, Action::Store(_) | Action::Commit(_) | Action::Notice(_)) {
+            self.consensus.lock().observe(action, Instant::now());
+        }
+    }
+
+    /// Says whether a commit is due: a transaction is ready for a block, or is in one that is not
+    /// yet final.
+    pub fn set_work_waiting(&self, waiting: bool) {
+        self.consensus.lock().set_work_waiting(waiting, Instant::now());
+    }
+
+    /// Says that a peer has connected, or has gone away or silent. None is reachable at first.
+    pub fn set_reachable(&self, peer: NetworkKey, reachable: bool) {
+        self.consensus.lock().validators.set_reachable(peer, reachable);
+    }
+
+    /// Records how far a peer's clock is ahead of ours. Only validators' clocks count.
+    pub fn observe_clock(&self, peer: NetworkKey, ahead_us: i64) {
+        self.consensus.lock().validators.observe_clock(peer, ahead_us);
+    }
+
+    /// Runs `hook` before each scrape, on a thread that may block. Gauges that are set this way cost
+    /// nothing while nobody looks.
+    pub fn on_scrape(&self, hook: impl Fn(&Self) + Send + 'static) {
+        self.hooks.lock().push(Box::new(hook));
+    }
+
+    /// Runs the hooks and gives all metrics in Prometheus's text format.
+    pub fn render(&self) -> String {
+        self.hooks.lock().iter().for_each(|hook| hook(self));
+        self.host.poll();
+        let height = self.consensus.lock().poll(Instant::now());
+        self.lag_blocks.set(self.sync.target_height.get().saturating_sub(height).max(0));
+        TextEncoder::new()
+            .encode_to_string(&self.registrar.0.gather())
+            .expect("gathered families are named and not empty")
+    }
+
+    pub(crate) fn standing(&self, now: Instant) -> Option<Standing> {
+        self.consensus.lock().standing(now)
+    }
+}
+
+impl std::fmt::Debug for Metrics {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.debug_struct("Metrics").finish_non_exhaustive()
+    }
+}
+
+/// Gauges are signed; no height, weight or size comes near the limit.
+fn signed(value: u64) -> i64 {
+    i64::try_from(value).unwrap_or(i64::MAX)
+}

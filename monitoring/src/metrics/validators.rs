@@ -1,0 +1,231 @@
+//! A series for each validator of the current set, and what their sum says about the quorum.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use fhs_consensus::{ChainState, Epoch, Header, NetworkKey, Validator, View};
+use prometheus::{Gauge, GaugeVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
+
+use super::registrar::Registrar;
+use super::signed;
+
+/// A longer gap between blocks is an outage, and nobody's miss.
+const LONGEST_BLAMED_GAP: u64 = 256;
+
+/// The counters of one validator, looked up once an epoch.
+struct Tally {
+    proposed: IntCounter,
+    missed: IntCounter,
+    votes: IntCounter,
+    missed_votes: IntCounter,
+}
+
+pub(super) struct Validators {
+    identity: Option<NetworkKey>,
+    epoch: Option<Arc<Epoch>>,
+    tallies: Vec<Tally>,
+    /// Bounded by the network's connection limit.
+    reachable_peers: BTreeSet<NetworkKey>,
+    /// Of current validators only.
+    clocks_ahead_us: BTreeMap<NetworkKey, i64>,
+
+    proposed: IntCounterVec,
+    missed: IntCounterVec,
+    votes: IntCounterVec,
+    missed_votes: IntCounterVec,
+    weight: IntGaugeVec,
+    reachable: IntGaugeVec,
+    blacklisted: IntGaugeVec,
+    clock_offset: GaugeVec,
+    total_weight: IntGauge,
+    quorum_weight: IntGauge,
+    reachable_weight: IntGauge,
+    own_weight: IntGauge,
+    clock_skew: Gauge,
+}
+
+impl Validators {
+    pub(super) fn new(registrar: &Registrar) -> Self {
+        let counters = |name, help| registrar.counters(name, help, &["validator"]);
+        let gauges = |name, help| registrar.gauges(name, help, &["validator"]);
+        Self {
+            identity: None,
+            epoch: None,
+            tallies: Vec::new(),
+            reachable_peers: BTreeSet::new(),
+            clocks_ahead_us: BTreeMap::new(),
+            proposed: counters(
+                "fhs_validator_proposed_blocks_total",
+                "Committed blocks that the validator proposed.",
+            ),
+            missed: counters(
+                "fhs_validator_missed_views_total",
+                "Views that the validator led and that left no block in the chain.",
+            ),
+            votes: counters(
+                "fhs_validator_votes_total",
+                "QCs in the chain that hold the validator's vote.",
+            ),
+            missed_votes: counters(
+                "fhs_validator_missed_votes_total",
+                "QCs in the chain that were formed without the validator's vote.",
+            ),
+            weight: gauges("fhs_validator_weight", "The validator's voting weight."),
+            reachable: gauges("fhs_validator_reachable", "1 if this node can reach the validator."),
+            blacklisted: registrar.gauges(
+                "fhs_validator_blacklisted",
+                "1 while the validator is banned or suspended.",
+                &["validator", "kind"],
+            ),
+            clock_offset: registrar.floats(
+                "fhs_validator_clock_offset_seconds",
+                "How far the validator's clock is ahead of this node's; 0 if unknown.",
+                &["validator"],
+            ),
+            total_weight: registrar.gauge("fhs_total_weight", "The weight of all validators."),
+            quorum_weight: registrar.gauge("fhs_quorum_weight", "The weight that a QC needs."),
+            reachable_weight: registrar.gauge(
+                "fhs_reachable_weight",
+                "The weight of the validators that this node can reach, itself included.",
+            ),
+            own_weight: registrar
+                .gauge("fhs_own_weight", "This node's voting weight; 0 for a follower."),
+            clock_skew: registrar.float(
+                "fhs_clock_skew_seconds",
+                "How far this node's clock is ahead of the median of the other validators'.",
+            ),
+        }
+    }
+
+    pub(super) fn set_identity(&mut self, identity: NetworkKey) {
+        self.identity = Some(identity);
+    }
+
+    /// Makes the series of `epoch`'s validators, and removes those of any that have left.
+    pub(super) fn follow(&mut self, epoch: &Arc<Epoch>) {
+        let previous = self.epoch.replace(epoch.clone());
+        if previous.as_ref().is_some_and(|previous| Arc::ptr_eq(previous, epoch)) {
+            return;
+        }
+        let stays = |name: &str| epoch.validators().iter().any(|current| current.name == name);
+        for Validator { name, .. } in previous.iter().flat_map(|epoch| epoch.validators()) {
+            if !stays(name) {
+                self.remove_series(name);
+            }
+        }
+        self.clocks_ahead_us.retain(|peer, _| epoch.index_of(peer).is_some());
+        let tally = |Validator { name, .. }: &Validator| Tally {
+            proposed: self.proposed.with_label_values(&[name]),
+            missed: self.missed.with_label_values(&[name]),
+            votes: self.votes.with_label_values(&[name]),
+            missed_votes: self.missed_votes.with_label_values(&[name]),
+        };
+        self.tallies = epoch.validators().iter().map(tally).collect();
+    }
+
+    /// A gauge that was never scraped has no series to remove, so errors mean nothing here.
+    fn remove_series(&self, name: &str) {
+        for family in [&self.proposed, &self.missed, &self.votes, &self.missed_votes] {
+            family.remove_label_values(&[name]).ok();
+        }
+        self.weight.remove_label_values(&[name]).ok();
+        self.reachable.remove_label_values(&[name]).ok();
+        self.clock_offset.remove_label_values(&[name]).ok();
+        self.blacklisted.remove_label_values(&[name, "banned"]).ok();
+        self.blacklisted.remove_label_values(&[name, "suspended"]).ok();
+    }
+
+    /// Credits the author and the voters of a committed child of `parent`, and blames the primaries
+    /// of the views that it skips. Every node counts the same, since all of it is in the chain.
+    pub(super) fn count(&self, parent: &ChainState, header: &Header) {
+        let tally = |index| self.tallies.get(usize::from(index));
+        tally(header.author).inspect(|author| author.proposed.inc());
+        let parent_view = header.parent.view();
+        if header.view.since(parent_view) <= LONGEST_BLAMED_GAP {
+            for skipped in (parent_view.0..header.view.0).skip(1) {
+                tally(parent.primary(View(skipped))).inspect(|primary| primary.missed.inc());
+            }
+        }
+        let mut signers = header.parent.signers.iter().peekable();
+        // An epoch's first QC is unsigned.
+        if signers.peek().is_some() {
+            for (index, tally) in (0..).zip(&self.tallies) {
+                match signers.next_if_eq(&index) {
+                    Some(_) => tally.votes.inc(),
+                    None => tally.missed_votes.inc(),
+                }
+            }
+        }
+    }
+
+    pub(super) fn set_reachable(&mut self, peer: NetworkKey, reachable: bool) {
+        if reachable {
+            self.reachable_peers.insert(peer);
+        } else {
+            self.reachable_peers.remove(&peer);
+            self.clocks_ahead_us.remove(&peer);
+        }
+    }
+
+    pub(super) fn observe_clock(&mut self, peer: NetworkKey, ahead_us: i64) {
+        if self.epoch.as_ref().is_some_and(|epoch| epoch.index_of(&peer).is_some()) {
+            self.clocks_ahead_us.insert(peer, ahead_us);
+        }
+    }
+
+    pub(super) fn has_peers(&self) -> bool {
+        !self.reachable_peers.is_empty()
+    }
+
+    fn is_own(&self, validator: &Validator) -> bool {
+        self.identity == Some(validator.network_key)
+    }
+
+    fn can_reach(&self, validator: &Validator) -> bool {
+        self.is_own(validator) || self.reachable_peers.contains(&validator.network_key)
+    }
+
+    pub(super) fn own_weight(&self, epoch: &Epoch) -> u64 {
+        epoch.validators().iter().find(|v| self.is_own(v)).map_or(0, |own| own.weight)
+    }
+
+    pub(super) fn reachable_weight(&self, epoch: &Epoch) -> u64 {
+        epoch.validators().iter().filter(|v| self.can_reach(v)).map(|v| v.weight).sum()
+    }
+
+    /// Sets the gauges.
+    pub(super) fn poll(&self, state: &ChainState) {
+        let (epoch, summary) = (state.epoch(), state.summary());
+        for validator in epoch.validators() {
+            let name = validator.name.as_str();
+            self.weight.with_label_values(&[name]).set(signed(validator.weight));
+            self.reachable.with_label_values(&[name]).set(self.can_reach(validator).into());
+            let listing =
+                summary.blacklist.listings(summary.view).find(|entry| entry.validator == name);
+            for (kind, is_ban) in [("banned", true), ("suspended", false)] {
+                let listed = listing.is_some_and(|listing| listing.is_ban() == is_ban);
+                self.blacklisted.with_label_values(&[name, kind]).set(listed.into());
+            }
+            let ahead_us = self.clocks_ahead_us.get(&validator.network_key).copied().unwrap_or(0);
+            self.clock_offset.with_label_values(&[name]).set(ahead_us as f64 / 1e6);
+        }
+        self.total_weight.set(signed(epoch.total_weight()));
+        self.quorum_weight.set(signed(epoch.quorum()));
+        self.reachable_weight.set(signed(self.reachable_weight(epoch)));
+        self.own_weight.set(signed(self.own_weight(epoch)));
+        let others_ahead_us = median(self.clocks_ahead_us.values().copied().collect());
+        self.clock_skew.set(others_ahead_us.saturating_neg() as f64 / 1e6);
+    }
+}
+
+/// Of two middle values, the one nearer zero: one bad clock in a set of three must not make the
+/// two good ones look skewed.
+fn median(mut values: Vec<i64>) -> i64 {
+    values.sort_unstable();
+    let middle = [values.len().saturating_sub(1) / 2, values.len() / 2];
+    middle
+        .iter()
+        .filter_map(|&at| values.get(at).copied())
+        .min_by_key(|v| v.unsigned_abs())
+        .unwrap_or(0)
+}
