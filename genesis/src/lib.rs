@@ -1,1 +1,31 @@
-//! The genesis file and key files.
+//! The files that operators write and exchange: genesis, validator entries, account lists and keys.
+//!
+//! A [`Genesis`] defines a chain, and its hash names that chain in every signature. A [`Home`] is
+//! one node's directory. Every file is read through [`text`], which takes it however an editor
+//! saved it, and otherwise names the file, the place and the cause.
+
+mod accounts;
+mod address;
+pub mod amount;
+mod error;
+mod genesis;
+mod home;
+mod keys;
+pub mod params;
+mod settings;
+pub mod text;
+pub mod validator;
+
+pub use accounts::{Allocation, read_accounts_csv};
+pub use address::{Address, AddressError};
+pub use error::{Error, Problem};
+pub use genesis::Genesis;
+pub use home::{Home, Keys};
+pub use keys::{AccountKey, KeyFile, NetworkSecret, Passphrase, PublicKey, ValidatorSecret};
+pub use settings::parse_settings;
+
+/// The version of the genesis file and of `validator.json`.
+pub const GENESIS_VERSION: u64 = 1;
+
+/// The version of key files.
+pub const KEY_FILE_VERSION: u64 = 1;

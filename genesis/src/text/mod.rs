@@ -1,0 +1,43 @@
+//! The one place where files that people edit are read and written.
+//!
+//! A file reads the same in UTF-8 or UTF-16, with or without a byte-order mark, and with any line
+//! ending. A file is written whole or not at all, and is on disk before the call returns.
+
+mod decode;
+mod parse;
+mod write;
+
+pub use decode::{decode, read};
+pub use parse::{nearest, parse_json, parse_toml, read_json};
+pub use write::{create, replace};
+pub(crate) use write::{create_secret, pretty};
+
+use serde::de::{DeserializeOwned, IntoDeserializer};
+use serde::{Deserialize, Deserializer};
+
+/// The size limit of every file but a genesis or a list of accounts.
+pub const SMALL_FILE_BYTES: u64 = 4 << 20;
+
+/// The size limit of a genesis or a list of accounts: about ten million accounts.
+pub const LARGE_FILE_BYTES: u64 = 1 << 30;
+
+/// Drops spaces from both ends, with the invisible characters that copying from a page brings.
+pub(crate) fn trim(text: &str) -> &str {
+    text.trim_matches(|c: char| {
+        c.is_whitespace() || matches!(c, '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}')
+    })
+}
+
+/// Reads a string without stray spaces.
+pub(crate) fn trimmed<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    Ok(trim(&String::deserialize(deserializer)?).to_owned())
+}
+
+/// Reads one of a fixed set of words, in any case and with `-` for `_`.
+pub(crate) fn word<'de, D, T>(deserializer: D) -> Result<T, D::Error>
+where
+    D: Deserializer<'de>,
+    T: DeserializeOwned,
+{
+    T::deserialize(trimmed(deserializer)?.to_lowercase().replace('-', "_").into_deserializer())
+}
