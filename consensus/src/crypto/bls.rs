@@ -1,9 +1,11 @@
 //! The real signatures: BLS12-381 with short signatures for votes, Ed25519 for proposals.
 
 use std::fmt;
+use std::sync::LazyLock;
 
 use blst::BLST_ERROR::BLST_SUCCESS;
 use blst::min_sig::{AggregatePublicKey, AggregateSignature, PublicKey, SecretKey, Signature};
+use blst::{Pairing, blst_p2_affine};
 use curve25519_dalek::edwards::CompressedEdwardsY;
 use ed25519_zebra::{SigningKey, VerificationKey};
 
@@ -15,6 +17,14 @@ use crate::{
 
 const SIGNATURE_TAG: &[u8] = b"BLS_SIG_BLS12381G1_XMD:SHA-256_SSWU_RO_POP_";
 const POSSESSION_TAG: &[u8] = b"BLS_POP_BLS12381G1_XMD:SHA-256_SSWU_RO_POP_";
+
+/// −G in G2: the public key of the secret 1, with the sign bit of its encoding flipped.
+static NEGATED_GENERATOR: LazyLock<blst_p2_affine> = LazyLock::new(|| {
+    let one: [u8; 32] = std::array::from_fn(|at| u8::from(at == 31));
+    let mut encoded = SecretKey::from_bytes(&one).expect("1 is a scalar").sk_to_pk().compress();
+    encoded[0] ^= 0x20;
+    PublicKey::uncompress(&encoded).expect("−G is on the curve").into()
+});
 
 /// The scheme that every real chain uses.
 #[derive(Clone, Copy, Debug)]
@@ -101,18 +111,24 @@ impl Keyring for BlsKeyring {
         signature: &VoteSignature,
     ) -> bool {
         let Some(signature) = parse_signature(signature) else { return false };
-        let (mut messages, mut keys) = (Vec::new(), Vec::new());
+        // The product of e(H(message), key) over the groups, and e(signature, −G), must be one. As one
+        // product, all the terms share a Miller loop, which blst's own check does not let them.
+        let mut product = Pairing::new(true, SIGNATURE_TAG);
+        product.raw_aggregate(&NEGATED_GENERATOR, &signature.into());
         for (message, signers) in groups {
             let Some(key) = self.sum_keys(signers) else { return false };
             // Colluders' keys can sum to zero, and then so do their signatures. blst refuses such a
             // key, which would let them spoil an AggQC with no signature to blame.
-            if key != PublicKey::default() {
-                messages.push(&message.0[..]);
-                keys.push(key);
+            if key == PublicKey::default() {
+                continue;
+            }
+            let key = blst_p2_affine::from(key);
+            if product.aggregate(&key, false, &(), false, &message.0, &[]) != BLST_SUCCESS {
+                return false;
             }
         }
-        let keys: Vec<_> = keys.iter().collect();
-        signature.aggregate_verify(false, &messages, SIGNATURE_TAG, &keys, false) == BLST_SUCCESS
+        product.commit();
+        product.finalverify(None)
     }
 }
 
