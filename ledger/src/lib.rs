@@ -15,6 +15,8 @@ mod receipt;
 mod rejection;
 pub mod roots;
 mod state;
+#[cfg(feature = "store")]
+pub mod store;
 
 use std::sync::Arc;
 
@@ -24,6 +26,8 @@ pub use proof::LightClient;
 pub use receipt::Receipt;
 pub use rejection::Rejection;
 pub use state::TreeProof;
+#[cfg(feature = "store")]
+pub use store::{Executor, MarkFile, Store, StoreError};
 
 /// The built-in application with this name: `accounts` or `log`.
 pub fn builtin(name: &str) -> Option<Arc<dyn Application>> {

@@ -1,0 +1,326 @@
+//! Reads and updates the tree, wherever its nodes are kept.
+
+use std::ops::ControlFlow;
+use std::sync::{Arc, LazyLock};
+
+use fhs_consensus::Hash;
+
+use super::TreeProof;
+use super::node::{
+    BRANCH, BUCKET, CHILD_BYTES, FAN_OUT, LEAF_BYTES, Leaf, MAX_INLINE_BYTES, Shape, digit, find,
+};
+
+/// A bucket of this size takes about as long to hash as three branches. Larger ones would slow
+/// each update; smaller ones would spend more memory on nodes than on leaves.
+const MAX_BUCKET_LEAVES: usize = 24;
+
+/// To go deeper, 25 keys would need hashes that share their first 120 bits.
+const MAX_DEPTH: usize = 30;
+
+impl Leaf {
+    /// Whether a leaf would hold `value` itself, and not just its hash.
+    pub(crate) fn fits(value: &[u8]) -> bool {
+        value.len() <= MAX_INLINE_BYTES
+    }
+
+    pub(crate) fn key_hash(&self) -> Hash {
+        Hash(std::array::from_fn(|index| self.0[index]))
+    }
+
+    /// The value, if the leaf holds it.
+    pub(crate) fn value(&self) -> Option<&[u8]> {
+        self.0[33..].get(..usize::from(self.0[32]))
+    }
+}
+
+/// A node's place: the digits that lead to it, from the top bits down, and their number in the
+/// lowest byte. Paths sort in the order of a walk from the root.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Path(u128);
+
+impl Path {
+    pub(crate) const ROOT: Self = Self(0);
+
+    pub(crate) fn to_bytes(self) -> [u8; 16] {
+        self.0.to_be_bytes()
+    }
+
+    fn depth(self) -> usize {
+        usize::from(self.0 as u8)
+    }
+
+    fn child(self, digit: usize) -> Self {
+        assert!(self.depth() < MAX_DEPTH, "SHA-256 is broken");
+        Self(self.0 + ((digit as u128) << (124 - 4 * self.depth())) + 1)
+    }
+
+    /// The lowest key hash that belongs under this node.
+    fn first_key_hash(self) -> Hash {
+        let mut hash = Hash::default();
+        hash.0[..15].copy_from_slice(&self.to_bytes()[..15]);
+        hash
+    }
+}
+
+/// A well-formed bucket or branch. A place with no leaves holds the empty bucket.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Node(Arc<[u8]>);
+
+impl Node {
+    pub(crate) fn empty() -> Self {
+        static EMPTY: LazyLock<Node> = LazyLock::new(|| Node(Arc::new([BUCKET])));
+        EMPTY.clone()
+    }
+
+    pub(crate) fn parse(bytes: &[u8]) -> Option<Self> {
+        Shape::parse(bytes).map(|_| Self(bytes.into()))
+    }
+
+    pub(crate) fn bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    pub(crate) fn hash(&self) -> Hash {
+        Hash::of(&self.0)
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.len() == 1
+    }
+
+    /// What it takes to keep this node in a map.
+    pub(crate) fn memory_bytes(&self) -> usize {
+        self.0.len() + 96
+    }
+
+    fn shape(&self) -> Shape<'_> {
+        Shape::parse(&self.0).expect("a node is checked when it is made")
+    }
+
+    /// The number of leaves beneath, or 255 if there are more.
+    fn count(&self) -> u8 {
+        match self.shape() {
+            Shape::Bucket(leaves) => u8::try_from(leaves.len()).unwrap_or(u8::MAX),
+            Shape::Branch(children) => count(children),
+        }
+    }
+
+    /// How its parent refers to it.
+    fn as_child(&self) -> [u8; CHILD_BYTES] {
+        let mut child = [self.count(); CHILD_BYTES];
+        child[..32].copy_from_slice(&self.hash().0);
+        child
+    }
+}
+
+fn count(children: &[[u8; CHILD_BYTES]]) -> u8 {
+    children.iter().fold(0, |sum, child| sum.saturating_add(child[32]))
+}
+
+/// One version of the tree.
+pub(crate) trait Nodes {
+    type Error;
+
+    fn node(&self, path: Path) -> Result<Node, Self::Error>;
+}
+
+fn child_of<N: Nodes>(
+    nodes: &N,
+    path: Path,
+    children: &[[u8; CHILD_BYTES]],
+    digit: usize,
+) -> Result<Node, N::Error> {
+    if children[digit][32] == 0 { Ok(Node::empty()) } else { nodes.node(path.child(digit)) }
+}
+
+/// Shows `visit` each node on the way to `key_hash`, and returns the key's leaf.
+fn descend<N: Nodes>(
+    nodes: &N,
+    key_hash: &Hash,
+    mut visit: impl FnMut(&Node),
+) -> Result<Option<Leaf>, N::Error> {
+    let (mut path, mut node) = (Path::ROOT, nodes.node(Path::ROOT)?);
+    loop {
+        visit(&node);
+        let digit = digit(&key_hash.0, path.depth());
+        node = match node.shape() {
+            Shape::Bucket(leaves) => return Ok(find(leaves, key_hash)),
+            Shape::Branch(children) => child_of(nodes, path, children, digit)?,
+        };
+        path = path.child(digit);
+    }
+}
+
+pub(crate) fn get<N: Nodes>(nodes: &N, key_hash: &Hash) -> Result<Option<Leaf>, N::Error> {
+    descend(nodes, key_hash, |_| {})
+}
+
+/// The proof for `key_hash`, and its leaf.
+pub(crate) fn prove<N: Nodes>(
+    nodes: &N,
+    key_hash: &Hash,
+) -> Result<(TreeProof, Option<Leaf>), N::Error> {
+    let mut proof = TreeProof { nodes: Vec::new() };
+    let leaf = descend(nodes, key_hash, |node| proof.nodes.push(node.bytes().to_vec()))?;
+    Ok((proof, leaf))
+}
+
+/// A key hash and its new leaf, or `None` to remove it.
+pub(crate) type Edit = (Hash, Option<Leaf>);
+
+/// A node that an update replaces.
+pub(crate) struct Replaced {
+    pub(crate) path: Path,
+    pub(crate) old: Node,
+    pub(crate) new: Node,
+}
+
+/// Works out what `edits`, in ascending order of key hash, do to the tree. Each node is hashed once
+/// however many edits lie beneath it, and each path is returned once.
+pub(crate) fn update<N: Nodes>(nodes: &N, edits: &[Edit]) -> Result<Vec<Replaced>, N::Error> {
+    let mut update = Update { nodes, replaced: Vec::with_capacity(2 * edits.len()) };
+    if !edits.is_empty() {
+        update.apply(Path::ROOT, nodes.node(Path::ROOT)?, edits)?;
+    }
+    Ok(update.replaced)
+}
+
+struct Update<'a, N> {
+    nodes: &'a N,
+    replaced: Vec<Replaced>,
+}
+
+impl<N: Nodes> Update<'_, N> {
+    fn apply(&mut self, path: Path, old: Node, edits: &[Edit]) -> Result<Node, N::Error> {
+        let new = match old.shape() {
+            Shape::Bucket(leaves) => self.build(path, &merge(leaves, edits)),
+            Shape::Branch(children) => self.apply_to_branch(path, children, edits)?,
+        };
+        self.replaced.push(Replaced { path, old, new: new.clone() });
+        Ok(new)
+    }
+
+    fn apply_to_branch(
+        &mut self,
+        path: Path,
+        old: &[[u8; CHILD_BYTES]],
+        edits: &[Edit],
+    ) -> Result<Node, N::Error> {
+        let digit_of = |edit: &Edit| digit(&edit.0.0, path.depth());
+        let first_replaced = self.replaced.len();
+        let mut children = [[0; CHILD_BYTES]; FAN_OUT];
+        children.copy_from_slice(old);
+        for group in edits.chunk_by(|a, b| digit_of(a) == digit_of(b)) {
+            let digit = digit_of(&group[0]);
+            let child = child_of(self.nodes, path, old, digit)?;
+            children[digit] = self.apply(path.child(digit), child, group)?.as_child();
+        }
+        if usize::from(count(&children)) > MAX_BUCKET_LEAVES {
+            return Ok(node(BRANCH, children.as_flattened()));
+        }
+
+        // So few leaves are left that every child is a bucket, and together they make one.
+        let mut leaves = Vec::new();
+        for digit in 0..FAN_OUT {
+            let child_path = path.child(digit);
+            let edited = self.replaced[first_replaced..].iter_mut().find(|r| r.path == child_path);
+            let child = match edited {
+                Some(replaced) => std::mem::replace(&mut replaced.new, Node::empty()),
+                None => {
+                    let old = child_of(self.nodes, path, old, digit)?;
+                    let new = Node::empty();
+                    self.replaced.push(Replaced { path: child_path, old: old.clone(), new });
+                    old
+                }
+            };
+            leaves.extend_from_slice(&child.bytes()[1..]);
+        }
+        Ok(node(BUCKET, &leaves))
+    }
+
+    /// The node for `leaves`, at a place that had no children.
+    fn build(&mut self, path: Path, leaves: &[[u8; LEAF_BYTES]]) -> Node {
+        if leaves.len() <= MAX_BUCKET_LEAVES {
+            return node(BUCKET, leaves.as_flattened());
+        }
+        let mut children = [Node::empty().as_child(); FAN_OUT];
+        for group in leaves.chunk_by(|a, b| digit(a, path.depth()) == digit(b, path.depth())) {
+            let digit = digit(&group[0], path.depth());
+            let new = self.build(path.child(digit), group);
+            children[digit] = new.as_child();
+            self.replaced.push(Replaced { path: path.child(digit), old: Node::empty(), new });
+        }
+        node(BRANCH, children.as_flattened())
+    }
+}
+
+fn node(kind: u8, content: &[u8]) -> Node {
+    let mut bytes: Arc<[u8]> = std::iter::repeat_n(kind, 1 + content.len()).collect();
+    Arc::make_mut(&mut bytes)[1..].copy_from_slice(content);
+    Node(bytes)
+}
+
+fn merge(mut leaves: &[[u8; LEAF_BYTES]], edits: &[Edit]) -> Vec<[u8; LEAF_BYTES]> {
+    let mut merged = Vec::with_capacity(leaves.len() + edits.len());
+    for (key_hash, edited) in edits {
+        let (below, rest) = leaves.split_at(leaves.partition_point(|l| l[..32] < key_hash.0[..]));
+        merged.extend_from_slice(below);
+        merged.extend(edited.map(|leaf| leaf.0));
+        let is_present = rest.first().is_some_and(|leaf| leaf[..32] == key_hash.0);
+        leaves = &rest[usize::from(is_present)..];
+    }
+    merged.extend_from_slice(leaves);
+    merged
+}
+
+/// What [`walk`] needs and finds. Returning `None` or `Break` ends the walk early.
+pub(crate) trait Walker {
+    type Error;
+
+    /// The node at `path`, which is never empty and should have the hash `expected`.
+    fn node(&mut self, path: Path, expected: &Hash) -> Result<Option<Node>, Self::Error>;
+
+    fn leaf(&mut self, leaf: &Leaf) -> Result<ControlFlow<()>, Self::Error>;
+}
+
+/// Visits the leaves from the key hash `from` on, in order, and the nodes above them. Returns where
+/// to go on from, or `None` at the end.
+pub(crate) fn walk<W: Walker>(
+    walker: &mut W,
+    root: &Hash,
+    from: &Hash,
+) -> Result<Option<Hash>, W::Error> {
+    if *root == Node::empty().hash() {
+        return Ok(None);
+    }
+    walk_under(walker, Path::ROOT, root, from)
+}
+
+fn walk_under<W: Walker>(
+    walker: &mut W,
+    path: Path,
+    expected: &Hash,
+    from: &Hash,
+) -> Result<Option<Hash>, W::Error> {
+    let from = path.first_key_hash().max(*from);
+    let Some(node) = walker.node(path, expected)? else { return Ok(Some(from)) };
+    match node.shape() {
+        Shape::Bucket(leaves) => {
+            for leaf in leaves.iter().copied().map(Leaf).filter(|leaf| leaf.key_hash() >= from) {
+                if walker.leaf(&leaf)?.is_break() {
+                    return Ok(Some(leaf.key_hash()));
+                }
+            }
+        }
+        Shape::Branch(children) => {
+            let wanted = children.iter().enumerate().skip(digit(&from.0, path.depth()));
+            for (digit, child) in wanted.filter(|(_, child)| child[32] > 0) {
+                let expected = Hash(std::array::from_fn(|index| child[index]));
+                if let Some(next) = walk_under(walker, path.child(digit), &expected, &from)? {
+                    return Ok(Some(next));
+                }
+            }
+        }
+    }
+    Ok(None)
+}

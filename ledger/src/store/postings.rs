@@ -1,0 +1,136 @@
+//! Where in the chain each account was touched, and each key of the state changed.
+//!
+//! A row for each posting would cost more to write and compact than the rest of a transfer. So
+//! subjects are dealt by hash to shards, and a run has one row for each shard: its postings in the
+//! order of the chain. A query reads one shard's rows and skips the other subjects in them.
+
+use fhs_consensus::{Hash, Height};
+use fhs_genesis::Address;
+use foldhash::HashMap;
+
+use super::Result;
+use super::db::{Db, Family};
+
+const SHARDS: u16 = 1 << 14;
+const TAG_BYTES: usize = 12;
+const POSTING_BYTES: usize = TAG_BYTES + 8 + 4;
+
+/// A height, and a position in that block's transactions or changes.
+pub(super) type Place = (Height, u32);
+
+#[derive(Clone, Copy)]
+pub(super) struct Subject {
+    shard: u16,
+    tag: [u8; TAG_BYTES],
+}
+
+impl Subject {
+    /// Hashed, since anyone can send to an address that nearly matches another.
+    pub(super) fn account(address: &Address) -> Self {
+        Self::new(0, &Hash::of(&address.0))
+    }
+
+    pub(super) fn key(key_hash: &Hash) -> Self {
+        Self::new(SHARDS, key_hash)
+    }
+
+    fn new(first_shard: u16, hash: &Hash) -> Self {
+        let shard = first_shard + u16::from_be_bytes([hash.0[0], hash.0[1]]) % SHARDS;
+        Self { shard, tag: std::array::from_fn(|index| hash.0[2 + index]) }
+    }
+
+    /// Its places among a row's postings, oldest first.
+    fn places(self, row: &[u8]) -> impl DoubleEndedIterator<Item = Place> {
+        row.as_chunks::<POSTING_BYTES>().0.iter().filter_map(move |posting| {
+            let (height, position) = posting.strip_prefix(&self.tag)?.split_first_chunk()?;
+            let position = u32::from_le_bytes(position.try_into().ok()?);
+            Some((Height(u64::from_le_bytes(*height)), position))
+        })
+    }
+}
+
+/// A row's key: its shard, and the last height of its run.
+fn row_key(shard: u16, last: Height) -> Vec<u8> {
+    [&shard.to_be_bytes()[..], &last.0.to_be_bytes()].concat()
+}
+
+pub(super) fn is_pruned(key: &[u8], _row: &[u8], oldest: Height) -> bool {
+    key.last_chunk().is_some_and(|last| u64::from_be_bytes(*last) < oldest.0)
+}
+
+/// One run's rows, in memory.
+#[derive(Default)]
+pub(super) struct Postings(HashMap<u16, Vec<u8>>);
+
+impl Postings {
+    pub(super) fn push(&mut self, subject: Subject, (height, position): Place) {
+        let row = self.0.entry(subject.shard).or_default();
+        row.reserve(POSTING_BYTES);
+        row.extend_from_slice(&subject.tag);
+        row.extend_from_slice(&height.0.to_le_bytes());
+        row.extend_from_slice(&position.to_le_bytes());
+    }
+
+    /// Oldest first.
+    pub(super) fn places(&self, subject: Subject) -> impl DoubleEndedIterator<Item = Place> {
+        subject.places(self.0.get(&subject.shard).map_or(&[], Vec::as_slice))
+    }
+
+    pub(super) fn write(&self, db: &Db, last: Height) -> Result<()> {
+        let mut rows = Vec::from_iter(&self.0);
+        rows.sort_unstable_by_key(|(shard, _)| **shard);
+        let rows = rows.into_iter().map(|(shard, row)| (row_key(*shard, last), Some(row)));
+        db.ingest(Family::Postings, rows)
+    }
+}
+
+/// Gathers a subject's places, newest first.
+pub(super) struct Backwards {
+    pub(super) places: Vec<Place>,
+    pub(super) before: Place,
+    pub(super) oldest: Height,
+    pub(super) limit: usize,
+}
+
+impl Backwards {
+    /// A run can be seen twice, in memory and on disk or after a crash, so only progress counts.
+    pub(super) fn take(&mut self, oldest_first: impl DoubleEndedIterator<Item = Place>) {
+        for place in oldest_first.rev() {
+            if self.places.len() == self.limit {
+                return;
+            }
+            if place < self.before && place.0 >= self.oldest {
+                self.places.push(place);
+                self.before = place;
+            }
+        }
+    }
+
+    pub(super) fn take_from_disk(&mut self, db: &Db, subject: Subject) -> Result<()> {
+        let mut cursor = db.cursor(Family::Postings, &subject.shard.to_be_bytes());
+        cursor.seek(row_key(subject.shard, self.before.0));
+        cursor.status()?;
+        if !cursor.valid() {
+            cursor.seek_to_last();
+        }
+        while let Some(row) = cursor.value().filter(|_| self.places.len() < self.limit) {
+            self.take(subject.places(row));
+            cursor.prev();
+        }
+        Ok(cursor.status()?)
+    }
+}
+
+/// The subject's first place on disk that is above `height`.
+pub(super) fn first_above(db: &Db, subject: Subject, height: Height) -> Result<Option<Place>> {
+    let mut cursor = db.cursor(Family::Postings, &subject.shard.to_be_bytes());
+    cursor.seek(row_key(subject.shard, height + 1));
+    while let Some(row) = cursor.value() {
+        if let Some(place) = subject.places(row).find(|place| place.0 > height) {
+            return Ok(Some(place));
+        }
+        cursor.next();
+    }
+    cursor.status()?;
+    Ok(None)
+}

@@ -1,0 +1,197 @@
+//! Reads epochs, and builds proofs.
+
+use std::sync::Arc;
+
+use fhs_consensus::{
+    Anchor, ChainState, ChainSummary, Epoch, EpochConfig, FinalityProof, Hash, Header, Height,
+    Phase,
+};
+
+use super::db::{Db, Family};
+use super::records::{BlockInfo, Outcome, Part, heights, meta};
+use super::tables::Tables;
+use super::{Result, Store, StoreError};
+use crate::Receipt;
+use crate::proof::{ChainProof, EpochProof, StateProof, TransactionProof};
+use crate::state::tree::{self, Node, Nodes, Path};
+
+/// The tree at the height that the last committed header has executed.
+struct Provable<'a>(&'a Tables);
+
+impl Nodes for Provable<'_> {
+    type Error = StoreError;
+
+    fn node(&self, path: Path) -> Result<Node> {
+        let mut replaced = self.0.undo.iter().flat_map(|(_, undo)| undo);
+        match replaced.find(|(other, _)| *other == path) {
+            Some((_, node)) => Ok(node.clone()),
+            None => self.0.node(path),
+        }
+    }
+}
+
+impl Store {
+    /// An epoch's validators and parameters.
+    pub fn epoch_config(&self, number: u64) -> Result<Option<EpochConfig>> {
+        if number == 0 {
+            return Ok(Some(self.first_epoch.config().clone()));
+        }
+        Ok(self.db.epoch_proof(number)?.map(|proof| proof.config))
+    }
+
+    /// An epoch, ready to check signatures. For any but the first and the last two, this checks
+    /// each of its keys again.
+    pub fn epoch(&self, number: u64) -> Result<Option<Arc<Epoch>>> {
+        let chain = self.chain();
+        let mut at_hand = chain.previous_epoch().into_iter().chain([chain.epoch()]);
+        match at_hand.find(|epoch| epoch.number() == number) {
+            Some(epoch) => Ok(Some(epoch.clone())),
+            None => self.db.epoch(&self.first_epoch, number),
+        }
+    }
+
+    /// The proofs of up to `limit` consecutive epochs, from the number `from` on. Epoch 0 has none,
+    /// and a node that joined at a checkpoint may lack the early ones.
+    pub fn epoch_proofs(&self, from: u64, limit: usize) -> Result<Vec<EpochProof>> {
+        let numbers = (from.max(1)..=u64::MAX).take(limit);
+        numbers.map_while(|number| self.db.epoch_proof(number).transpose()).collect()
+    }
+
+    /// Proof that the block at `height` is final.
+    pub fn finality_proof(&self, height: Height) -> Result<Option<FinalityProof>> {
+        let is_block = (Height(1)..=self.height()).contains(&height);
+        is_block.then(|| self.db.finality(height)).transpose()
+    }
+
+    /// Proof of a transaction's place and receipt. `None` if it is unknown, or if no committed
+    /// header has executed its block yet.
+    pub fn transaction_proof(&self, hash: &Hash) -> Result<Option<TransactionProof>> {
+        let Some(included) = self.transaction(hash)? else { return Ok(None) };
+        let (height, db) = (included.height, &self.db);
+        db.check_kept(height)?;
+        let link = |height| {
+            let outcome: Outcome = db.require(height, Part::Outcome)?;
+            outcome.receipts.ok_or_else(|| db.missing(height, Part::Receipts))
+        };
+        for vouching in heights(height, self.height()) {
+            let executed = db.header(vouching)?.executed.height;
+            if executed < height {
+                continue;
+            }
+            let block = db.block(height, &db.require::<BlockInfo>(height, Part::Info)?.hash)?;
+            let later = heights(height, executed).map(|height| link(height).map(|link| link.1));
+            return Ok(TransactionProof::new(
+                &block,
+                &db.require::<Vec<Receipt>>(height, Part::Receipts)?,
+                included.position,
+                link(height)?.0,
+                later.collect::<Result<_>>()?,
+                db.finality(vouching)?,
+            ));
+        }
+        Ok(None)
+    }
+
+    /// Proof of a key's value or absence, at the height that the last committed header has
+    /// executed. `None` while there is no such header, or we lack that height.
+    pub fn state_proof(&self, key: &[u8]) -> Result<Option<StateProof>> {
+        let tables = self.tables.read();
+        let Some(ChainProof { summary, finality, .. }) = self.db.chain_proof(&tables.chain)? else {
+            return Ok(None);
+        };
+        let (path, leaf) = tree::prove(&Provable(&tables), &Hash::of(key))?;
+        drop(tables);
+        let value = match leaf.as_ref().map(|leaf| leaf.value()) {
+            None => None,
+            Some(Some(value)) => Some(value.to_vec()),
+            Some(None) => self.value_at(summary.height, key)?,
+        };
+        Ok(Some(StateProof {
+            key: key.to_vec(),
+            value,
+            path,
+            summary_hash: summary.hash(),
+            finality,
+        }))
+    }
+
+    /// Proof of the epoch and blacklist, at the same height as [`Store::state_proof`].
+    pub fn chain_proof(&self) -> Result<Option<ChainProof>> {
+        self.db.chain_proof(&self.tables.read().chain)
+    }
+}
+
+impl Db {
+    pub(super) fn header(&self, height: Height) -> Result<Header> {
+        Ok(self.require::<BlockInfo>(height, Part::Info)?.signed.header)
+    }
+
+    fn chain_proof(&self, chain: &ChainState) -> Result<Option<ChainProof>> {
+        let (tip, executed) = (chain.height(), chain.summary().executed.height);
+        match self.part(executed, Part::Outcome)? {
+            Some(Outcome { summary, tree_root, .. }) if executed < tip => {
+                Ok(Some(ChainProof { summary, tree_root, finality: self.finality(tip)? }))
+            }
+            _ => Ok(None),
+        }
+    }
+
+    /// Follows the chain from a committed height to a saved proof, or to headers that make one.
+    /// An epoch's last block has a saved proof, so this never leaves the epoch.
+    pub(super) fn finality(&self, from: Height) -> Result<FinalityProof> {
+        let (mut headers, mut height): (Vec<Header>, _) = (Vec::new(), from);
+        loop {
+            if let Some(saved) = self.part::<FinalityProof>(height, Part::Proof)? {
+                headers.extend(saved.headers);
+                return Ok(FinalityProof { headers, qc: saved.qc });
+            }
+            let header = self.header(height)?;
+            let is_consecutive = matches!(&headers[..], [.., a, b] if a.view + 1 == b.view);
+            let is_precommit =
+                !headers.is_empty() && header.parent.ballot.phase == Phase::Precommit;
+            if is_consecutive || is_precommit {
+                return Ok(FinalityProof { headers, qc: header.parent });
+            }
+            headers.push(header);
+            height = height + 1;
+        }
+    }
+
+    pub(super) fn epoch_proof(&self, number: u64) -> Result<Option<EpochProof>> {
+        self.get(Family::Meta, &meta::epoch(number))
+    }
+
+    fn epoch(&self, first: &Arc<Epoch>, number: u64) -> Result<Option<Arc<Epoch>>> {
+        if number == 0 {
+            return Ok(Some(first.clone()));
+        }
+        self.epoch_proof(number)?.map(|proof| epoch_of(first, &proof)).transpose()
+    }
+
+    /// Joins a summary to the epochs that it names.
+    pub(super) fn chain_state(
+        &self,
+        first: &Arc<Epoch>,
+        summary: &ChainSummary,
+    ) -> Result<ChainState> {
+        chain_state(summary, |number| {
+            let missing = || StoreError::corrupt(format!("epoch {number} is missing"));
+            self.epoch(first, number)?.ok_or_else(missing)
+        })
+    }
+}
+
+pub(super) fn chain_state(
+    summary: &ChainSummary,
+    epoch: impl Fn(u64) -> Result<Arc<Epoch>>,
+) -> Result<ChainState> {
+    let previous = summary.previous_epoch.map(|id| epoch(id.number)).transpose()?;
+    Ok(ChainState::restore(summary.clone(), epoch(summary.epoch.number)?, previous)?)
+}
+
+/// The epoch that `proof` claims, with no check of the claim.
+pub(super) fn epoch_of(first: &Epoch, proof: &EpochProof) -> Result<Arc<Epoch>> {
+    let header = proof.finality.headers.first().ok_or(fhs_consensus::Invalid::NotFinal)?;
+    let anchor = Anchor { block: header.hash(), height: header.height, view: header.view };
+    Ok(Arc::new(Epoch::new(first.spec().clone(), proof.config.clone(), anchor)?))
+}

@@ -1,0 +1,201 @@
+//! The derived tables at the last committed block: two runs in memory, over the disk.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use fhs_consensus::{ChainState, Hash, Height};
+use fhs_genesis::Address;
+use parking_lot::Mutex;
+
+use super::cache::NodeCache;
+use super::db::{Db, Family, decode};
+use super::filter::Filter;
+use super::index::{Indexed, taken_key};
+use super::layer::{Disk, Entry, Layer, Source, Undo};
+use super::postings::Subject;
+use super::records::{BlockInfo, Change, Outcome, Part, heights, reversed};
+use super::run::{Run, watermark};
+use super::{Included, Result, StoreError};
+use crate::Receipt;
+use crate::state::tree::{Node, Nodes, Path};
+
+/// What executing a block gave, as far as the indexes need it.
+pub(super) struct Effects<'a> {
+    pub(super) height: Height,
+    pub(super) system_count: u32,
+    pub(super) hashes: &'a [Hash],
+    pub(super) receipts: &'a [Receipt],
+    pub(super) touched: &'a [(u32, Address)],
+    pub(super) changes: &'a [Change],
+}
+
+pub(super) struct Tables {
+    pub(super) chain: ChainState,
+    pub(super) outcome: Outcome,
+    /// The run that is growing.
+    pub(super) active: Run,
+    /// The run before it, while that goes to disk.
+    pub(super) frozen: Option<Arc<Run>>,
+    /// For each block above the height that the last header has executed, oldest first.
+    pub(super) undo: VecDeque<(Height, Undo)>,
+    pub(super) filter: Option<Arc<Filter>>,
+    pub(super) cache: Mutex<NodeCache>,
+    cache_bytes: usize,
+    pub(super) db: Arc<Db>,
+}
+
+impl Tables {
+    /// Catches the tables on disk up with the chain, which ends in `outcome`.
+    pub(super) fn load(
+        db: Arc<Db>,
+        chain: ChainState,
+        outcome: Outcome,
+        cache_bytes: usize,
+    ) -> Result<Self> {
+        let (written, tip) = (watermark(&db)?, chain.height());
+        let provable = chain.summary().executed.height.max(Height(db.oldest().since(Height(1))));
+        let mut tables = Self {
+            chain,
+            outcome,
+            active: Run::default(),
+            frozen: None,
+            undo: VecDeque::new(),
+            filter: None,
+            cache: Mutex::default(),
+            cache_bytes,
+            db: db.clone(),
+        };
+        tables.fit_cache();
+        // Proofs need the tree as it was a few blocks ago, so the replay starts no later than that.
+        for height in heights(provable, written).rev() {
+            tables.replay(&reversed(db.require(height, Part::Changes)?))?;
+        }
+        for height in heights(provable.min(written), tip) {
+            let changes: Vec<Change> = db.require(height, Part::Changes)?;
+            let undo = tables.replay(&changes)?;
+            tables.undo.extend((height > provable).then_some((height, undo)));
+            if height > written {
+                tables.index(&Effects {
+                    height,
+                    system_count: db.require::<BlockInfo>(height, Part::Info)?.system_count,
+                    hashes: &db.require::<Vec<_>>(height, Part::Hashes)?,
+                    receipts: &db.require::<Vec<_>>(height, Part::Receipts)?,
+                    touched: &db.require::<Vec<_>>(height, Part::Touched)?,
+                    changes: &changes,
+                })?;
+            }
+        }
+        let (found, expected) = (tables.root()?, tables.outcome.tree_root);
+        if found != expected {
+            return Err(StoreError::corrupt(format!(
+                "the state tree at height {tip} has the root {found}, not {expected}; \
+                 `fhs db rebuild` computes it again"
+            )));
+        }
+        Ok(tables)
+    }
+
+    fn replay(&mut self, changes: &[Change]) -> Result<Undo> {
+        let mut layer = Layer::default();
+        let undo = layer.apply(self, changes)?;
+        self.absorb(layer);
+        Ok(undo)
+    }
+
+    /// Moves the state on by `layer`.
+    pub(super) fn absorb(&mut self, layer: Layer) {
+        let cache = self.cache.get_mut();
+        self.active.layer.absorb(layer, |path| cache.remove(path));
+        self.fit_cache();
+    }
+
+    /// The cache gets the memory that the active run's nodes leave.
+    fn fit_cache(&mut self) {
+        let left_bytes = self.cache_bytes.saturating_sub(self.active.layer.node_bytes);
+        self.cache.get_mut().set_limit(left_bytes);
+    }
+
+    /// Adds the next block to the indexes.
+    pub(super) fn index(&mut self, effects: &Effects<'_>) -> Result<()> {
+        let (height, taken_key) = (effects.height, taken_key(effects.height));
+        let lists_taken = effects.changes.iter().any(|change| change.key == taken_key);
+        for ((position, hash), receipt) in (0..).zip(effects.hashes).zip(effects.receipts) {
+            if receipt.had_effect() || self.transaction(hash)?.is_none() {
+                let is_permanent =
+                    lists_taken && receipt.had_effect() && position >= effects.system_count;
+                let indexed = Indexed { height, is_permanent, position, receipt: receipt.into() };
+                self.active.transactions.insert(*hash, indexed);
+            }
+        }
+        let run = &mut self.active;
+        for (position, address) in effects.touched {
+            run.postings.push(Subject::account(address), (height, *position));
+        }
+        for (position, change) in (0..).zip(effects.changes) {
+            run.postings.push(Subject::key(&change.key_hash), (height, position));
+            run.change_bytes += change.size_bytes();
+        }
+        run.blocks += 1;
+        Ok(())
+    }
+
+    /// Starts a new run, and returns the last. The one before must have been retired.
+    pub(super) fn freeze(&mut self) -> Arc<Run> {
+        let run = Arc::new(std::mem::take(&mut self.active));
+        self.frozen = Some(run.clone());
+        run
+    }
+
+    /// Lets go of the frozen run, which is on disk and in `filter`.
+    pub(super) fn retire(&mut self, filter: Option<Arc<Filter>>) -> Option<Arc<Run>> {
+        self.filter = filter;
+        let run = self.frozen.take()?;
+        self.fit_cache();
+        for (path, node) in &run.layer.nodes {
+            if !self.active.layer.nodes.contains_key(path) {
+                self.cache.get_mut().insert(*path, node.clone());
+            }
+        }
+        Some(run)
+    }
+
+    /// The runs in memory, newest first.
+    pub(super) fn runs(&self) -> impl DoubleEndedIterator<Item = &Run> {
+        std::iter::once(&self.active).chain(self.frozen.as_deref())
+    }
+
+    pub(super) fn transaction(&self, hash: &Hash) -> Result<Option<Included>> {
+        if let Some(indexed) = self.runs().find_map(|run| run.transactions.get(hash)) {
+            return Ok(indexed.included(self.db.oldest()));
+        }
+        if self.filter.as_ref().is_some_and(|filter| !filter.may_hold(hash)) {
+            return Ok(None);
+        }
+        let indexed =
+            Disk(&self.db, None).read(Family::Transactions, &hash.0, decode::<Indexed>)?;
+        Ok(indexed.and_then(|indexed| indexed.included(self.db.oldest())))
+    }
+}
+
+impl Nodes for Tables {
+    type Error = StoreError;
+
+    fn node(&self, path: Path) -> Result<Node> {
+        let in_run = self.runs().find_map(|run| run.layer.nodes.get(&path)).cloned();
+        if let Some(node) = in_run.or_else(|| self.cache.lock().get(path)) {
+            return Ok(node);
+        }
+        let node = Disk(&self.db, None).node(path)?;
+        self.cache.lock().insert(path, node.clone());
+        Ok(node)
+    }
+}
+
+impl Source for Tables {
+    fn entry(&self, key_hash: &Hash) -> Result<Option<Entry>> {
+        match self.runs().find_map(|run| run.layer.entries.get(key_hash)) {
+            Some(entry) => Ok(entry.clone()),
+            None => Disk(&self.db, None).entry(key_hash),
+        }
+    }
+}
