@@ -1,1 +1,17 @@
-//! The JSON-RPC API: types, server, client and explorer.
+//! The JSON-RPC API: its types, a typed client, and the server with its explorer page.
+//!
+//! [`Client`] has one method for each of the API's. The feature `server` adds the server, and with
+//! it RocksDB; a client needs neither. `docs/rpc.md` describes the wire.
+
+mod api;
+mod client;
+mod define;
+mod error;
+#[cfg(feature = "server")]
+mod explorer;
+#[cfg(feature = "server")]
+pub mod server;
+pub mod types;
+
+pub use client::{Client, ClientError, Subscription};
+pub use error::{ErrorData, ErrorKind, RpcError};

@@ -1,0 +1,144 @@
+//! The typed client. Its methods are listed in [`crate::api`].
+
+mod error;
+mod subscription;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use jsonrpsee::core::client::{ClientT, SubscriptionClientT};
+use jsonrpsee::core::traits::ToRpcParams;
+use jsonrpsee::http_client::{HeaderMap, HeaderValue, HttpClient, HttpClientBuilder};
+use jsonrpsee::ws_client::{PingConfig, WsClientBuilder};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
+
+pub use self::error::ClientError;
+pub use self::subscription::Subscription;
+use crate::api::UNSUBSCRIBE;
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Well above the time for which a node, by default, waits for a commit.
+const CALL_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// The most that a node can make its client hold for one answer.
+const MAX_MESSAGE_BYTES: u32 = 128 << 20;
+
+/// Notifications that a subscription holds for its reader. A node sends past blocks as fast as the
+/// socket takes them, so this is generous.
+const UNREAD_NOTIFICATIONS: usize = 65_536;
+
+/// A connection pool to one node. Clones share it.
+///
+/// Nothing that it returns is verified: pass proofs to a [`LightClient`](fhs_ledger::LightClient).
+///
+/// ```no_run
+/// # async fn example() -> Result<(), fhs_rpc::ClientError> {
+/// let client = fhs_rpc::Client::new("http://127.0.0.1:7601")?;
+/// let mut blocks = client.subscribe_blocks(Some(1), None).await?;
+/// while let Some(block) = blocks.next().await? {
+///     println!("{} {}", block.height, block.hash);
+/// }
+/// # Ok(()) }
+/// ```
+#[derive(Clone)]
+pub struct Client {
+    http: HttpClient,
+    url: Arc<str>,
+    headers: Arc<HeaderMap>,
+}
+
+impl Client {
+    /// A client for `url`: `http`, `https`, `ws` or `wss`, or just `host:port`. It connects when
+    /// it is first used.
+    pub fn new(url: &str) -> Result<Self, ClientError> {
+        Self::with_token(url, None)
+    }
+
+    /// The same with a bearer token, if there is one.
+    pub fn with_token(url: &str, token: Option<&str>) -> Result<Self, ClientError> {
+        let url = match url.trim().split_once("://") {
+            Some(("ws", rest)) => format!("http://{rest}"),
+            Some(("wss", rest)) => format!("https://{rest}"),
+            Some((scheme, rest)) => format!("{}://{rest}", scheme.to_ascii_lowercase()),
+            None => format!("http://{}", url.trim()),
+        };
+        let invalid = |cause: String| ClientError::Invalid { url: url.clone(), cause };
+        let mut headers = HeaderMap::new();
+        if let Some(token) = token {
+            let mut value = HeaderValue::try_from(format!("Bearer {}", token.trim()))
+                .map_err(|_| invalid("the token holds a control character".into()))?;
+            value.set_sensitive(true);
+            headers.insert("authorization", value);
+        }
+        let http = HttpClientBuilder::new()
+            .connect_timeout(CONNECT_TIMEOUT)
+            .request_timeout(CALL_TIMEOUT)
+            .max_request_size(MAX_MESSAGE_BYTES)
+            .max_response_size(MAX_MESSAGE_BYTES)
+            .set_headers(headers.clone())
+            .build(&url)
+            .map_err(|cause| invalid(cause.to_string()))?;
+        Ok(Self { http, url: url.into(), headers: Arc::new(headers) })
+    }
+
+    /// The node's URL.
+    pub fn url(&self) -> &str {
+        &self.url
+    }
+
+    /// Calls any method. `params` must serialise as an array or an object.
+    pub async fn call<T: DeserializeOwned>(
+        &self,
+        method: &str,
+        params: &(impl Serialize + Sync),
+    ) -> Result<T, ClientError> {
+        let result = self.request(method, Params(serde_json::value::to_raw_value(params))).await?;
+        serde_json::from_str(result.get())
+            .map_err(|cause| ClientError::new(&self.url, cause.into()))
+    }
+
+    // Not generic, so that the HTTP stack is compiled once.
+    async fn request(&self, method: &str, params: Params) -> Result<Box<RawValue>, ClientError> {
+        self.http.request(method, params).await.map_err(|cause| ClientError::new(&self.url, cause))
+    }
+
+    pub(crate) async fn subscribe<T>(
+        &self,
+        method: &str,
+        params: &(impl Serialize + Sync),
+    ) -> Result<Subscription<T>, ClientError> {
+        let params = Params(serde_json::value::to_raw_value(params));
+        let subscribing = async {
+            let socket = WsClientBuilder::new()
+                .connection_timeout(CONNECT_TIMEOUT)
+                .request_timeout(CALL_TIMEOUT)
+                .max_response_size(MAX_MESSAGE_BYTES)
+                .max_buffer_capacity_per_subscription(UNREAD_NOTIFICATIONS)
+                .max_redirections(1)
+                .enable_ws_ping(PingConfig::new())
+                .set_headers(HeaderMap::clone(&self.headers))
+                .build(self.url.replacen("http", "ws", 1))
+                .await?;
+            let notifications = socket.subscribe(method, params, UNSUBSCRIBE).await?;
+            Ok(Subscription::new(self.url.clone(), socket, notifications))
+        };
+        subscribing.await.map_err(|cause| ClientError::new(&self.url, cause))
+    }
+}
+
+impl std::fmt::Debug for Client {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Client").field("url", &self.url).finish_non_exhaustive()
+    }
+}
+
+struct Params(serde_json::Result<Box<RawValue>>);
+
+impl ToRpcParams for Params {
+    fn to_rpc_params(self) -> serde_json::Result<Option<Box<RawValue>>> {
+        self.0.map(Some)
+    }
+}
