@@ -1,1 +1,33 @@
 //! The running node: network, mempool, sync and the consensus driver.
+//!
+//! [`Node::start`] takes a home, its genesis and an [`Application`](fhs_ledger::Application), and
+//! runs a validator or a follower. `docs/architecture.md` shows how the parts fit, and
+//! `examples/` builds a node with an application of its own.
+
+mod api;
+mod budget;
+mod clock;
+mod config;
+mod driver;
+mod error;
+mod mempool;
+mod network;
+mod node;
+mod sync;
+mod threads;
+
+pub use config::{Config, LogConfig, LogFormat, MempoolConfig, MetricsConfig, StorageConfig};
+pub use error::Error;
+pub use network::wire::WIRE_VERSION;
+pub use network::{
+    Greeting, NetworkConfig, NetworkError, PeerAddress, PeerEntry, PeerSyntaxError, greet_peer,
+};
+pub use node::{Launch, Node};
+pub use sync::{SnapshotMode, SyncConfig};
+
+/// The wire protocol, for this project's test peers and fuzzer. Not a stable interface.
+#[doc(hidden)]
+pub mod wire {
+    pub use crate::network::transport::{multiaddr, network_key, peer_id, unguarded};
+    pub use crate::network::wire::*;
+}

@@ -1,0 +1,129 @@
+//! Executes committed blocks while consensus goes on with the next views.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+use fhs_consensus::limits::MAX_BLOCK_TRANSACTIONS;
+use fhs_consensus::{Cause, Commit, Event, Transition};
+use fhs_ledger::Executor;
+use fhs_ledger::store::{Executed, Report};
+use fhs_monitoring::{Outcome, Pulse, Stage};
+
+use super::{Input, Shared};
+use crate::Error;
+use crate::budget::Permit;
+
+/// On a busy chain each vote's sync covers the commits before it. After this long a pause, we sync.
+const SYNC_AFTER: Duration = Duration::from_millis(200);
+
+/// A block should take no more than this share of the view timeout to execute.
+const TIMEOUT_SHARE: u32 = 10;
+
+/// A block may always hold this many transactions.
+pub(super) const MIN_BLOCK_TRANSACTIONS: usize = 512;
+
+/// A commit that waits for execution.
+pub(super) struct Job {
+    pub(super) commit: Commit,
+    pub(super) done: Sender<()>,
+    pub(super) _permit: Permit,
+}
+
+pub(super) struct Execution {
+    pub(super) shared: Arc<Shared>,
+    pub(super) executor: Executor,
+    pub(super) jobs: Receiver<Job>,
+}
+
+impl Execution {
+    pub(super) fn run(self, pulse: &Pulse) -> Result<(), Error> {
+        loop {
+            let job = match self.jobs.recv_timeout(SYNC_AFTER) {
+                Ok(job) => job,
+                Err(RecvTimeoutError::Timeout | RecvTimeoutError::Disconnected) => {
+                    self.shared.store.sync()?;
+                    let Ok(job) = self.jobs.recv() else { return Ok(()) };
+                    job
+                }
+            };
+            pulse.beat();
+            let mempool = &self.shared.mempool;
+            let report = self.executor.commit(&job.commit, |hash| mempool.is_verified(hash))?;
+            for executed in &report.blocks {
+                self.shared.send(Input::Event(Event::Executed(executed.result)));
+                mempool.settle(&executed.block, &executed.receipts);
+                self.shared.announce(executed);
+                self.log(executed);
+            }
+            let _ = job.done.send(());
+            self.measure(&report);
+            // A receipt without effect can make a waiting transaction ready again.
+            if report.blocks.iter().any(|block| !block.receipts.iter().all(|r| r.had_effect())) {
+                self.shared.wake();
+            }
+            self.shared.announce_drops();
+            pulse.rest();
+        }
+    }
+
+    fn measure(&self, report: &Report) {
+        let Some(last) = report.blocks.last() else { return };
+        let metrics = &self.shared.metrics;
+        metrics.stage[Stage::Execute].observe(report.execute_time.as_secs_f64());
+        metrics.stage[Stage::Write].observe(report.write_time.as_secs_f64());
+        let receipts = || report.blocks.iter().flat_map(|block| &block.receipts);
+        let (count, successes) =
+            (receipts().count(), receipts().filter(|r| r.is_success()).count());
+        metrics.store.executed[Outcome::Success].inc_by(successes as u64);
+        metrics.store.executed[Outcome::Failure].inc_by((count - successes) as u64);
+
+        // Voters may have to wait for execution, so blocks that run too long would time views out.
+        // Small blocks say little about that: their time is mostly fixed cost.
+        let limit = self.shared.block_transactions.load(Ordering::Relaxed);
+        if count >= limit / 2 {
+            let target =
+                Duration::from_millis(last.state.epoch().params().timeout_ms) / TIMEOUT_SHARE;
+            let took = (report.execute_time + report.write_time).max(Duration::from_micros(1));
+            let affordable = (count as f64 * target.div_duration_f64(took)) as usize;
+            let next = (limit + affordable.min(2 * limit)) / 2;
+            let next = next.clamp(MIN_BLOCK_TRANSACTIONS, MAX_BLOCK_TRANSACTIONS);
+            self.shared.block_transactions.store(next, Ordering::Relaxed);
+        }
+    }
+
+    fn log(&self, Executed { block, state, .. }: &Executed) {
+        let (height, view, epoch) = (block.height().0, block.view().0, state.epoch());
+        let transactions = block.body().all().count();
+        tracing::debug!(height, view, transactions, hash = %block.hash(), "committed");
+        let ours =
+            epoch.index_of(&self.shared.identity).and_then(|index| epoch.validator(index).ok());
+        if block.header().transition != Transition::None {
+            let role = if ours.is_some() { "validator" } else { "follower" };
+            let validators = epoch.validators().len();
+            tracing::info!(epoch = epoch.number(), height, validators, role, "a new epoch begins");
+        }
+        let listings = state.summary().blacklist.listings(block.view());
+        for listing in listings.filter(|listing| listing.since_height == block.height()) {
+            let (validator, until_view) = (&listing.validator, listing.until_view.0);
+            let who = match ours.is_some_and(|ours| ours.name == *validator) {
+                true => format!("THIS VALIDATOR ({validator})"),
+                false => format!("validator {validator}"),
+            };
+            match &listing.cause {
+                Cause::Banned { offence, transaction } => tracing::warn!(
+                    height, until_view, %offence, proof = %transaction,
+                    "{who} is banned from proposing: its key signed what no honest node would. \
+                     The key may be stolen, or in use on two machines"
+                ),
+                Cause::Suspended { misses } => tracing::warn!(
+                    height,
+                    until_view,
+                    "{who} is suspended from proposing after missing {misses} turns in a row. \
+                     It gets its turns back by itself once it is healthy"
+                ),
+            }
+        }
+    }
+}

@@ -1,0 +1,95 @@
+//! The blocks on the current branch that have not been executed yet, and what they hold.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use fhs_consensus::{Block, Hash};
+use fhs_genesis::Address;
+use foldhash::{HashMap, HashSet};
+
+/// A block on its way to execution.
+pub(super) struct Flight {
+    pub(super) block: Arc<Block>,
+    /// The sender and nonce of each transaction that has them, with its position in the body.
+    pub(super) sequences: Vec<(usize, Address, u64)>,
+}
+
+/// Oldest first; the committed ones lead.
+#[derive(Default)]
+pub(super) struct Flights {
+    flights: VecDeque<Flight>,
+    committed: usize,
+    hashes: HashSet<Hash>,
+    /// For each sender, the highest nonce in flight.
+    nonces: HashMap<Address, u64>,
+}
+
+impl Flights {
+    pub(super) fn holds(&self, hash: &Hash) -> bool {
+        self.hashes.contains(hash)
+    }
+
+    /// The lowest nonce of `sender` that no block in flight has passed.
+    pub(super) fn next_nonce(&self, sender: &Address) -> u64 {
+        self.nonces.get(sender).map_or(0, |nonce| nonce.saturating_add(1))
+    }
+
+    /// How many of `blocks` lead the uncommitted flights.
+    pub(super) fn shared_with(&self, blocks: &[Arc<Block>]) -> usize {
+        let uncommitted = self.flights.range(self.committed..);
+        uncommitted
+            .zip(blocks)
+            .take_while(|(ours, theirs)| ours.block.hash() == theirs.hash())
+            .count()
+    }
+
+    pub(super) fn push(&mut self, flight: Flight) {
+        self.hashes.extend(flight.block.body().all().map(|tx| tx.hash()));
+        for &(_, sender, nonce) in &flight.sequences {
+            let highest = self.nonces.entry(sender).or_insert(nonce);
+            *highest = nonce.max(*highest);
+        }
+        self.flights.push_back(flight);
+    }
+
+    /// Gives up on the uncommitted flights after the first `kept`, and returns those that held
+    /// any transaction.
+    pub(super) fn abandon_after(&mut self, kept: usize) -> Vec<Arc<Block>> {
+        let abandoned = self.flights.drain(self.committed + kept..).map(|flight| flight.block);
+        let abandoned: Vec<_> = abandoned.filter(|b| !b.body().is_empty()).collect();
+        if !abandoned.is_empty() {
+            self.reindex();
+        }
+        abandoned
+    }
+
+    /// Marks the oldest `count` uncommitted flights as committed.
+    pub(super) fn commit(&mut self, count: usize) {
+        self.committed += count;
+    }
+
+    /// Takes out the oldest committed flight, which has been executed.
+    pub(super) fn land(&mut self) -> Option<Flight> {
+        self.committed = self.committed.checked_sub(1)?;
+        let flight = self.flights.pop_front()?;
+        for transaction in flight.block.body().all() {
+            self.hashes.remove(&transaction.hash());
+        }
+        for (_, sender, nonce) in &flight.sequences {
+            if self.nonces.get(sender) == Some(nonce) {
+                self.nonces.remove(sender);
+            }
+        }
+        Some(flight)
+    }
+
+    /// Derives the indexes anew. [`Flights::land`] leaves them exact only if every transaction
+    /// of the block had an effect.
+    pub(super) fn reindex(&mut self) {
+        self.hashes.clear();
+        self.nonces.clear();
+        for flight in std::mem::take(&mut self.flights) {
+            self.push(flight);
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! The pool's rules, and a seeded run against a simple model of a chain.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use fhs_consensus::{
+    Ballot, Block, Body, Hash, Header, Height, Phase, Qc, SignedHeader, Signers, Transaction,
+    Transition, View,
+};
+use fhs_genesis::Address;
+use fhs_ledger::{Account, Envelope, Receipt, Rejection};
+use fhs_rpc::server::Refusal;
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+
+use super::dropped::DropReason;
+use super::pool::{Pool, Room};
+use crate::config::MempoolConfig;
+
+const ALL: Room = Room { bytes: usize::MAX, transactions: usize::MAX };
+const BALANCE: u128 = 1000;
+
+/// Three bytes: a sender, a nonce and a variant.
+fn transaction(sender: u8, nonce: u8, variant: u8) -> Transaction {
+    Transaction::new(vec![sender, nonce, variant])
+}
+
+fn sequence(transaction: &Transaction) -> Option<(Address, u64)> {
+    Some((Address([transaction.bytes()[0]; 32]), transaction.bytes()[1].into()))
+}
+
+fn block(view: u64, transactions: Vec<Transaction>) -> Arc<Block> {
+    let ballot = Ballot { epoch: 0, view: View(0), phase: Phase::Prepare, block: Hash::default() };
+    let header = Header {
+        version: 1,
+        epoch: 0,
+        view: View(view),
+        height: Height(view),
+        time_us: 0,
+        author: 0,
+        parent: Qc { ballot, signers: Signers::default(), signature: Default::default() },
+        agg_qc: None,
+        system_root: Hash::default(),
+        transactions_root: Hash::default(),
+        transition: Transition::None,
+        executed: Default::default(),
+    };
+    let signed = SignedHeader { header, signature: Default::default() };
+    Arc::new(Block::new(signed, Body { system: Vec::new(), transactions }))
+}
+
+fn offer(pool: &mut Pool, transaction: &Transaction, cost: u128, next: u64) -> Result<(), Refusal> {
+    let (sender, nonce) = sequence(transaction).unwrap();
+    let (envelope, account) =
+        (Envelope::sequenced(sender, nonce, cost), Account { balance: BALANCE, nonce: next });
+    pool.insert(transaction.clone(), envelope, Some(account), true, Instant::now())
+}
+
+#[test]
+fn a_gap_holds_transactions_back_until_it_is_filled() {
+    let mut pool = Pool::new(MempoolConfig::default());
+    let all: Vec<_> = (0..200).map(|nonce| transaction(1, nonce, 0)).collect();
+    all[1..].iter().rev().for_each(|later| offer(&mut pool, later, 1, 0).unwrap());
+    assert!(!pool.has_ready());
+    offer(&mut pool, &all[0], 1, 0).unwrap();
+    assert_eq!(pool.select(ALL), all);
+}
+
+#[test]
+fn an_abandoned_block_gives_its_transactions_back() {
+    let mut pool = Pool::new(MempoolConfig::default());
+    let (foreign, ours) = (transaction(1, 0, 0), transaction(1, 1, 0));
+    offer(&mut pool, &ours, 1, 0).unwrap();
+    assert_eq!(pool.follow(&[block(1, vec![foreign.clone()])], sequence), []);
+    assert_eq!(pool.select(ALL), std::slice::from_ref(&ours));
+    assert_eq!(pool.follow(&[], sequence), std::slice::from_ref(&foreign));
+    assert!(!pool.has_ready());
+    offer(&mut pool, &foreign, 1, 0).unwrap();
+    assert_eq!(pool.select(ALL), [foreign, ours]);
+}
+
+#[test]
+fn each_limit_has_its_own_refusal() {
+    let config = MempoolConfig { max_transactions: 4, max_per_sender: 3, ..Default::default() };
+    let mut pool = Pool::new(config);
+    let first = transaction(1, 0, 0);
+    offer(&mut pool, &first, 600, 0).unwrap();
+    let taken = Refusal::NonceTaken { nonce: 0, by: first.hash() };
+    assert_eq!(offer(&mut pool, &transaction(1, 0, 1), 1, 0), Err(taken));
+    let overdraft = Refusal::Rejected(Rejection::Overdraft { cost: 600, balance: 400 });
+    assert_eq!(offer(&mut pool, &transaction(1, 1, 0), 600, 0), Err(overdraft));
+    assert_eq!(offer(&mut pool, &transaction(1, 3, 0), 1, 0), Err(Refusal::SenderFull));
+    (2..5).for_each(|sender| offer(&mut pool, &transaction(sender, 0, 0), 1, 0).unwrap());
+    assert_eq!(offer(&mut pool, &transaction(5, 0, 0), 1, 0), Err(Refusal::Full));
+    assert_eq!(offer(&mut pool, &first, 600, 0), Ok(()));
+}
+
+#[test]
+fn what_waits_too_long_is_dropped_with_the_reason() {
+    let config = MempoolConfig::default();
+    let seconds = config.ttl_seconds;
+    let mut pool = Pool::new(config);
+    let (ready, gapped) = (transaction(1, 0, 0), transaction(1, 2, 0));
+    [&ready, &gapped].into_iter().for_each(|tx| offer(&mut pool, tx, 1, 0).unwrap());
+    pool.sweep(Instant::now() + Duration::from_secs(seconds + 1), |_| None);
+    assert_eq!(pool.drop_reason(&ready.hash()), Some(&DropReason::TimedOut { seconds }));
+    assert_eq!(pool.drop_reason(&gapped.hash()), Some(&DropReason::NonceGap { seconds }));
+    assert_eq!(pool.summary().bytes, 0);
+}
+
+/// A chain whose blocks come from the pool, or from other primaries.
+#[derive(Default)]
+struct Model {
+    executed: BTreeMap<u8, u8>,
+    committed: Vec<Arc<Block>>,
+    branch: Vec<Arc<Block>>,
+    accepted: BTreeSet<Hash>,
+    done: BTreeSet<Hash>,
+}
+
+impl Model {
+    fn executed(&self, sender: u8) -> u8 {
+        self.executed.get(&sender).copied().unwrap_or(0)
+    }
+
+    fn next_nonce(&self, sender: u8) -> u8 {
+        let flying = self.committed.iter().chain(&self.branch).flat_map(|b| &b.body().transactions);
+        self.executed(sender) + flying.filter(|tx| tx.bytes()[0] == sender).count() as u8
+    }
+
+    /// What the next block should hold for `sender`: all that the pool has in an unbroken run.
+    fn expected(&self, pool: &Pool, sender: u8) -> Vec<Transaction> {
+        let held = |nonce| {
+            (0..2).map(|v| transaction(sender, nonce, v)).find(|tx| pool.get(&tx.hash()).is_some())
+        };
+        (self.next_nonce(sender)..).map_while(held).collect()
+    }
+
+    fn step(&mut self, pool: &mut Pool, random: &mut StdRng, view: u64) {
+        let sender = random.random_range(0..3);
+        match random.random_range(0..10) {
+            0..=3 => {
+                let nonce = self.executed(sender) + random.random_range(0..8);
+                let offered = transaction(sender, nonce, random.random_range(0..2));
+                if offer(pool, &offered, 1, self.executed(sender).into()).is_ok() {
+                    self.accepted.insert(offered.hash());
+                }
+            }
+            4 => self.branch.push(block(view, pool.select(Room { transactions: 3, ..ALL }))),
+            5 => {
+                self.branch.push(block(view, vec![transaction(sender, self.next_nonce(sender), 1)]))
+            }
+            6 => self.branch.truncate(random.random_range(0..=self.branch.len())),
+            7 if !self.branch.is_empty() => {
+                let oldest = self.branch.remove(0);
+                pool.commit(std::slice::from_ref(&oldest), sequence);
+                self.committed.push(oldest);
+            }
+            _ if !self.committed.is_empty() => {
+                let transactions = self.committed.remove(0).body().transactions.clone();
+                for transaction in &transactions {
+                    self.executed.insert(transaction.bytes()[0], transaction.bytes()[1] + 1);
+                    self.done.insert(transaction.hash());
+                }
+                pool.settle(&vec![Receipt::SUCCESS; transactions.len()]);
+            }
+            _ => {}
+        }
+        pool.follow(&self.branch, sequence);
+    }
+}
+
+#[test]
+fn it_proposes_exactly_what_is_includable_and_loses_nothing() {
+    let seed =
+        std::env::var("FHS_SEED").map_or_else(|_| rand::random(), |seed| seed.parse().unwrap());
+    println!("FHS_SEED={seed}");
+    let mut random = StdRng::seed_from_u64(seed);
+    for _ in 0..100 {
+        let (mut pool, mut model) = (Pool::new(MempoolConfig::default()), Model::default());
+        for view in 0..300 {
+            model.step(&mut pool, &mut random, view);
+            let selected = pool.select(ALL);
+            assert_eq!(pool.has_ready(), !selected.is_empty());
+            for sender in 0..3 {
+                let of_sender: Vec<_> =
+                    selected.iter().filter(|tx| tx.bytes()[0] == sender).cloned().collect();
+                assert_eq!(of_sender, model.expected(&pool, sender));
+            }
+            for hash in &model.accepted {
+                let (is_held, is_done) = (pool.get(hash).is_some(), model.done.contains(hash));
+                assert!(is_held != is_done || pool.drop_reason(hash).is_some() && !is_held);
+            }
+        }
+    }
+}

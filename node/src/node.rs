@@ -1,0 +1,224 @@
+//! Starts a node's parts in order, watches them, and stops them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use fhs_consensus::{NetworkKey, Startup};
+use fhs_genesis::{Genesis, Home, Keys};
+use fhs_ledger::store::{BackupServer, Recovered};
+use fhs_ledger::{Application, Executor, MarkFile, Store};
+use fhs_monitoring::{Health, Metrics, NodeInfo};
+use fhs_rpc::server::{Backend, Listener, Server};
+
+use crate::api::Api;
+use crate::driver::{self, Setup, Shared};
+use crate::mempool::{Mempool, saved};
+use crate::network::{Network, NetworkSetup, NetworkThreads};
+use crate::threads::Threads;
+use crate::{Config, Error, sync};
+
+/// How often a validator that lacks the key its epoch names looks for it again.
+const KEY_SEARCH_EVERY: Duration = Duration::from_secs(5);
+
+/// All that a node runs from.
+pub struct Launch {
+    /// Its directory.
+    pub home: Home,
+    /// Its chain.
+    pub genesis: Genesis,
+    /// Its own settings.
+    pub config: Config,
+    /// Its keys. A validator key added to the home later is picked up when an epoch names it.
+    pub keys: Keys,
+    /// What transactions mean. It must be the one that `genesis` names.
+    pub application: Arc<dyn Application>,
+}
+
+/// A validator or a follower. Which one depends only on whether the current epoch names its keys.
+pub struct Node {
+    home: Home,
+    keys: Keys,
+    shared: Arc<Shared>,
+    threads: Threads,
+    network: NetworkThreads,
+    rpc: Server,
+    _backups: BackupServer,
+    _monitoring: fhs_monitoring::Server,
+}
+
+impl Node {
+    /// Opens the database, joins the network and starts to serve. A node that needs a snapshot
+    /// fetches it first; dropping the future then loses nothing.
+    pub async fn start(launch: Launch) -> Result<Self, Error> {
+        let Launch { home, genesis, config, keys, application } = launch;
+        if application.name() != genesis.application {
+            let found = application.name().to_owned();
+            return Err(Error::Application { wanted: genesis.application, found });
+        }
+        let (genesis_hash, identity) = (genesis.hash(), keys.network().network_key());
+        // The locks come before the ports, so that a second node on one home is told just that.
+        let mark = MarkFile::open(&home.mark_file(), genesis_hash)?;
+        let store =
+            Store::open(&home.data_dir(), &genesis, &*application, config.storage.options())?;
+        let listener = Listener::bind(&config.rpc)?;
+        let metrics = Metrics::new();
+        metrics.describe(&NodeInfo {
+            version: env!("CARGO_PKG_VERSION"),
+            chain_id: &genesis.chain_id,
+            identity,
+            data_dir: &home.data_dir(),
+        });
+        let health = Health::new(metrics.clone());
+        let monitoring = fhs_monitoring::serve(config.metrics.listen, health.clone()).await?;
+        let (network, network_threads) = Network::start(NetworkSetup {
+            config: config.network,
+            secret: keys.network().seed(),
+            committed: &store.chain(),
+            store: store.clone(),
+            metrics: metrics.clone(),
+        })?;
+        sync::restore_snapshot(&network, &config.sync, &genesis).await?;
+
+        let Recovered { committed, proof, results, tree, safety, pending, .. } = store.recover()?;
+        network.follow(&committed);
+        metrics.follow(&committed);
+        log_start(&genesis.chain_id, &committed, identity);
+        let (signers, safety) = (keys.signers()?, safety.reconciled(mark.mark()));
+        let executor = Executor::new(store.clone(), application.clone());
+        let mut threads = Threads::new(health);
+        let setup = Setup {
+            startup: Startup {
+                identity,
+                signers,
+                committed,
+                proof,
+                results,
+                tree,
+                safety,
+                pending,
+            },
+            store: store.clone(),
+            mark,
+            executor: executor.clone(),
+            mempool: Mempool::new(
+                config.mempool,
+                application.clone(),
+                store.clone(),
+                metrics.clone(),
+            ),
+            network,
+            metrics: metrics.clone(),
+        };
+        let shared = driver::start(setup, &mut threads)?;
+        poll_on_scrape(&metrics, &shared, &store);
+        match saved::take(&home.data_dir()) {
+            Ok(waiting) => drop(shared.submit(waiting).await),
+            Err(error) => tracing::warn!(%error, "cannot read the mempool saved at the last stop"),
+        }
+
+        let backups = BackupServer::start(store.clone()).inspect_err(|_| shared.stop())?;
+        let (node, genesis) = (Arc::new(Api(shared.clone())), Arc::new(genesis));
+        let backend = Backend { node, store, executor, application, genesis, metrics };
+        let rpc = Server::start(listener, backend).inspect_err(|_| shared.stop())?;
+        tracing::info!(rpc = %config.rpc.listen, metrics = %monitoring.local_addr(), "serving");
+        let network = network_threads;
+        Ok(Self {
+            home,
+            keys,
+            shared,
+            threads,
+            network,
+            rpc,
+            _backups: backups,
+            _monitoring: monitoring,
+        })
+    }
+
+    /// Runs until `shutdown` resolves or some part fails, and then stops every part.
+    pub async fn run_until(mut self, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
+        let outcome = tokio::select! {
+            () = shutdown => Ok(()),
+            outcome = self.threads.join() => outcome,
+            error = self.network.failed() => Err(error.into()),
+            error = self.rpc.failed() => Err(error.into()),
+            never = find_keys(&self.shared, &self.keys) => match never {},
+        };
+        tracing::info!("stopping");
+        if outcome.is_err() {
+            self.shared.stop();
+        }
+        self.rpc.stop().await;
+        self.shared.stop();
+        let outcome = outcome.and(self.threads.join().await);
+        self.network.stop().await;
+        if let Err(error) = saved::save(&self.shared.mempool, &self.home.data_dir()) {
+            tracing::warn!(%error, "cannot save the mempool");
+        }
+        outcome
+    }
+}
+
+fn log_start(chain_id: &str, committed: &fhs_consensus::ChainState, identity: NetworkKey) {
+    let epoch = committed.epoch();
+    let entry = epoch.index_of(&identity).and_then(|index| epoch.validator(index).ok());
+    tracing::info!(
+        chain_id,
+        genesis_hash = %epoch.spec().genesis_hash(),
+        height = committed.height().0,
+        epoch = epoch.number(),
+        validator = entry.map(|validator| &validator.name),
+        network_key = %identity,
+        "starting"
+    );
+}
+
+/// Reads `keys/` again for as long as the epoch names this node with a key that it has not loaded.
+async fn find_keys(shared: &Shared, keys: &Keys) -> std::convert::Infallible {
+    let mut standing = shared.standing.subscribe();
+    let mut has_searched = false;
+    loop {
+        let is_missing = {
+            let standing = standing.borrow_and_update();
+            !standing.is_seated && standing.committed.epoch().index_of(&shared.identity).is_some()
+        };
+        if !is_missing {
+            has_searched = false;
+            let _ = standing.changed().await;
+            continue;
+        }
+        if std::mem::replace(&mut has_searched, true) {
+            tracing::warn!(
+                "this node is a validator, but cannot vote: keys/ lacks the key that the epoch names"
+            );
+        }
+        let keys = keys.clone();
+        match tokio::task::spawn_blocking(move || keys.signers()).await {
+            Ok(Ok(signers)) => shared.set_signers(signers),
+            Ok(Err(error)) => tracing::warn!(%error, "cannot read the validator keys"),
+            Err(error) => tracing::warn!(%error, "cannot read the validator keys"),
+        }
+        let _ = tokio::time::timeout(KEY_SEARCH_EVERY, standing.changed()).await;
+    }
+}
+
+/// Sets the gauges that nothing else needs only when somebody looks.
+fn poll_on_scrape(metrics: &Metrics, shared: &Arc<Shared>, store: &Arc<Store>) {
+    let (shared, store) = (Arc::downgrade(shared), Arc::downgrade(store));
+    metrics.on_scrape(move |metrics| {
+        let (Some(shared), Some(store)) = (shared.upgrade(), store.upgrade()) else { return };
+        let (mempool, database) = (shared.mempool.lock().summary(), store.statistics());
+        let gauges = [
+            (&metrics.mempool.transactions, mempool.transactions),
+            (&metrics.mempool.bytes, mempool.bytes),
+            (&metrics.mempool.capacity_bytes, mempool.max_bytes),
+            (&metrics.store.executed_height, store.height().0),
+            (&metrics.store.earliest_height, store.oldest().0),
+            (&metrics.store.file_bytes, database.database_bytes),
+            (&metrics.store.memtable_bytes, database.memtable_bytes),
+            (&metrics.store.cache_bytes, database.cache_bytes),
+            (&metrics.store.pending_compaction_bytes, database.pending_compaction_bytes),
+            (&metrics.store.write_stalled, database.is_write_stalled.into()),
+        ];
+        gauges.into_iter().for_each(|(gauge, value)| gauge.set(value as i64));
+    });
+}
