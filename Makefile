@@ -4,10 +4,11 @@ CARGO := scripts/cargo.sh
 FLAGS := --release --locked
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 FHS := $(TARGET)/release/fhs
+PYTHON := target/python
 
 # The steps share one build directory and the machine's cores.
 .NOTPARALLEL:
-.PHONY: help build devnet test setup lint lint-rust lint-shell lint-js test-rust test-js \
+.PHONY: help build devnet test setup lint lint-rust lint-shell lint-js lint-python test-rust test-js \
 	dist test-dist test-install bench
 
 help: ## List the targets
@@ -22,13 +23,18 @@ devnet: build ## Start four validators and commit a first transfer; ARGS go to f
 
 test: lint test-rust test-js test-dist ## Run every linter and every test
 
-lint: lint-rust lint-shell lint-js ## Run every linter
+lint: lint-rust lint-shell lint-js lint-python ## Run every linter
 
 setup:
 	@scripts/packages.sh test
 
 node_modules: package-lock.json | setup
 	npm ci --no-audit --no-fund
+	@touch $@
+
+$(PYTHON)/ready: $(wildcard examples/python/requirements*.txt) | setup
+	python3 -m venv $(PYTHON)
+	$(PYTHON)/bin/pip install --quiet -r examples/python/requirements-dev.txt
 	@touch $@
 
 lint-rust: setup
@@ -41,7 +47,12 @@ lint-shell: setup
 lint-js: node_modules
 	npm run --silent lint
 
-test-rust: setup node_modules
+lint-python: $(PYTHON)/ready
+	$(PYTHON)/bin/ruff check --no-cache examples/python
+	$(PYTHON)/bin/ruff format --no-cache --check examples/python
+	cd examples/python && ../../$(PYTHON)/bin/mypy --cache-dir ../../target/mypy .
+
+test-rust: setup node_modules $(PYTHON)/ready
 	$(CARGO) test $(FLAGS) --workspace --no-fail-fast
 
 test-js: node_modules
@@ -58,3 +69,22 @@ test-install: test-dist ## Check that the archive and cargo install each give a 
 
 bench: build ## Reproduce the figures in docs/performance.md
 	scripts/bench.sh $(FHS) $(ARGS)
+
+.PHONY: testkit faults fuzz overload soak
+
+# Building both packages at once keeps their dependencies' features, and so their builds, the same.
+testkit:
+	@scripts/packages.sh test
+	$(CARGO) build $(FLAGS) -p fhs-cli -p fhs-testkit
+
+faults: testkit ## Kill, freeze and cut off real nodes for 5 minutes, then check them; takes ARGS
+	$(FHS)-faults run $(ARGS)
+
+fuzz: testkit ## Fuzz every decoder and parser for 10 minutes; takes ARGS
+	$(FHS)-fuzz $(ARGS)
+
+overload: testkit ## Offer a chain ten times its peak rate; takes ARGS
+	$(FHS)-faults overload $(ARGS)
+
+soak: testkit ## Watch memory and file descriptors under 30 minutes of traffic; takes ARGS
+	$(FHS)-faults soak $(ARGS)

@@ -52,10 +52,6 @@ impl Problem {
         Error::Content { path: path.to_owned(), problem: self }
     }
 
-    pub(crate) fn with_cause(self, cause: &str) -> Self {
-        Self { cause: cause.to_owned(), ..self }
-    }
-
     /// What is wrong, without the place.
     pub fn cause(&self) -> &str {
         &self.cause

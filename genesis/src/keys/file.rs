@@ -132,12 +132,12 @@ impl Contents {
 
 /// A parser quotes a value that it did not expect, and here that could be the secret.
 fn without_values(error: Error) -> Error {
-    let is_long = |word: &str| word.len() >= 16;
+    let may_be_secret =
+        |text: &str| text.split(|c: char| !c.is_ascii_hexdigit()).any(|it| it.len() >= 16);
     match error {
-        Error::Content { path, problem }
-            if problem.cause().split(|c: char| !c.is_ascii_hexdigit()).any(is_long) =>
-        {
-            problem.with_cause("this value does not belong here").in_file(&path)
+        Error::Content { path, problem } if may_be_secret(&problem.to_string()) => {
+            let line = problem.to_string().split([',', ':']).next().map(str::to_owned);
+            Problem::at(line.unwrap_or_default(), "a value does not belong here").in_file(&path)
         }
         other => other,
     }

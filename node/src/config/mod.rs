@@ -1,0 +1,93 @@
+//! `config.toml`: the settings that each node chooses for itself.
+
+mod overrides;
+mod tables;
+mod template;
+#[cfg(test)]
+mod tests;
+
+use std::net::SocketAddr;
+use std::path::Path;
+
+use fhs_genesis::{Error, Problem, text};
+use serde::{Deserialize, Serialize};
+
+pub use self::tables::{LogConfig, LogFormat, MempoolConfig, MetricsConfig, StorageConfig};
+use crate::{NetworkConfig, SyncConfig};
+
+/// A node's settings. Every one has a default, and every listener's default is on loopback.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Config {
+    /// Peers.
+    pub network: NetworkConfig,
+    /// How a new node catches up.
+    pub sync: SyncConfig,
+    /// The database.
+    pub storage: StorageConfig,
+    /// Transactions that wait for a block.
+    pub mempool: MempoolConfig,
+    /// The JSON-RPC server.
+    pub rpc: fhs_rpc::server::Config,
+    /// `/metrics` and `/health`.
+    pub metrics: MetricsConfig,
+    /// Logs. The program that runs the node applies these.
+    pub log: LogConfig,
+}
+
+impl Config {
+    /// Reads and checks a config file. Paths in it are relative to its directory.
+    pub fn read(path: &Path) -> Result<Self, Error> {
+        let text = text::read(path, text::SMALL_FILE_BYTES)?;
+        let mut config = Self::parse(&text).map_err(|problem| problem.in_file(path))?;
+        if let (Some(file), Some(directory)) = (&mut config.rpc.token_file, path.parent()) {
+            *file = directory.join(&*file);
+        }
+        Ok(config)
+    }
+
+    /// Writes a new config file, with every setting and what it is for.
+    pub fn write(&self, path: &Path) -> Result<(), Error> {
+        self.check().map_err(|problem| problem.in_file(path))?;
+        text::create(path, &template::render(self))
+    }
+
+    /// Each address that the node listens on, with its setting.
+    pub fn listeners(&self) -> [(&'static str, SocketAddr); 3] {
+        [
+            ("network.listen", self.network.listen),
+            ("rpc.listen", self.rpc.listen),
+            ("metrics.listen", self.metrics.listen),
+        ]
+    }
+
+    /// Checks what the settings' types cannot.
+    pub fn check(&self) -> Result<(), Problem> {
+        let ranges = self.mempool.ranges().into_iter().chain(self.storage.ranges());
+        for (key, value, range) in ranges {
+            if !range.contains(&value) {
+                let (least, most) = range.into_inner();
+                return Err(Problem::at(key, format!("is {value}; use {least} to {most}")));
+            }
+        }
+        let listeners = self.listeners();
+        for (position, (key, address)) in listeners.iter().enumerate() {
+            let clash = listeners[..position].iter().find(|(_, other)| overlap(address, other));
+            if let Some((other, _)) = clash {
+                return Err(Problem::at(key, format!("{other} has port {} too", address.port())));
+            }
+        }
+        Ok(())
+    }
+
+    fn parse(text: &str) -> Result<Self, Problem> {
+        let config: Self = text::parse_toml(text).map_err(overrides::name_the_table)?;
+        config.check().map(|()| config)
+    }
+}
+
+fn overlap(a: &SocketAddr, b: &SocketAddr) -> bool {
+    let shares_host = a.ip() == b.ip() || a.ip().is_unspecified() || b.ip().is_unspecified();
+    shares_host && a.port() == b.port() && a.port() != 0
+}
