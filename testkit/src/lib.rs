@@ -16,6 +16,8 @@
 mod clock;
 mod cluster;
 mod command;
+pub mod faults;
+pub mod hostile;
 mod load;
 mod metrics;
 mod node;

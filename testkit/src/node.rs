@@ -54,6 +54,12 @@ impl Node {
         &self.home
     }
 
+    /// Its network key.
+    pub fn key(&self) -> fhs_consensus::NetworkKey {
+        let keys = fhs_genesis::Home::new(&self.home).keys(None).expect("cannot read the keys");
+        keys.network().network_key()
+    }
+
     /// Where it listens for peers.
     pub fn peer_address(&self) -> SocketAddr {
         self.peer_address
