@@ -1,0 +1,45 @@
+//! Long runs on real `fhs` processes. `docs/testing.md` describes them.
+
+mod delay;
+mod overload;
+mod process;
+mod run;
+mod soak;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// Long runs on real fhs processes, on this machine only. Each prints one JSON report.
+#[derive(Parser)]
+#[command(name = "fhs-faults")]
+enum Command {
+    /// Kill, freeze, cut off and replace nodes under traffic, then check what they hold
+    Run(run::Arguments),
+    /// Offer a chain ten times what it can commit
+    Overload(overload::Arguments),
+    /// Watch memory and file descriptors under steady traffic
+    Soak(soak::Arguments),
+    /// Delay every link of a devnet while a command runs
+    Delay(delay::Arguments),
+}
+
+fn main() -> anyhow::Result<ExitCode> {
+    let has_passed = match Command::parse() {
+        Command::Run(arguments) => run::run(arguments),
+        Command::Overload(arguments) => overload::run(&arguments),
+        Command::Soak(arguments) => soak::run(&arguments),
+        Command::Delay(arguments) => delay::run(&arguments),
+    }?;
+    Ok(if has_passed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+/// The `fhs` binary: `given`, or else the one beside this program.
+fn binary(given: Option<&std::path::Path>) -> anyhow::Result<std::path::PathBuf> {
+    let path = match given {
+        Some(path) => path.to_owned(),
+        None => std::env::current_exe()?.with_file_name("fhs"),
+    };
+    anyhow::ensure!(path.is_file(), "{} is missing: build it, or give --fhs", path.display());
+    Ok(path)
+}

@@ -1,0 +1,80 @@
+//! Steady traffic for a long time, during which memory and file descriptors must level off.
+
+use std::path::PathBuf;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow, ensure};
+use fhs_testkit::{Cluster, json, wait_within};
+use serde::Serialize;
+
+use crate::process::{bench, file_descriptors, highest, memory_mib};
+
+const SAMPLES: u32 = 60;
+/// How far the last third of the run may rise above the middle third, in which caches have filled.
+const MEMORY_SLACK_PERCENT: u64 = 10;
+const DESCRIPTOR_SLACK: u64 = 16;
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    #[arg(long, default_value = "accounts", value_parser = ["accounts", "log"])]
+    app: String,
+    /// Transactions a second
+    #[arg(long, default_value_t = 1000)]
+    rate: u64,
+    #[arg(long, default_value_t = 30, value_parser = clap::value_parser!(u64).range(1..=10_000))]
+    minutes: u64,
+    /// The binary under test [default: the one beside this program]
+    #[arg(long)]
+    fhs: Option<PathBuf>,
+}
+
+/// The highest figures among the nodes at one moment.
+#[derive(Clone, Copy, Debug, Serialize)]
+struct Sample {
+    seconds: u64,
+    memory_mib: u64,
+    file_descriptors: u64,
+}
+
+pub(crate) fn run(arguments: &Arguments) -> Result<bool> {
+    let cluster =
+        Cluster::builder(crate::binary(arguments.fhs.as_deref())?).app(&arguments.app).start();
+    let (started, seconds) = (Instant::now(), 60 * arguments.minutes);
+    let mut samples = Vec::new();
+    let traffic = thread::scope(|scope| {
+        let traffic = scope.spawn(|| bench(&cluster, arguments.rate, seconds));
+        let has_ended = || traffic.is_finished().then_some(());
+        while wait_within(Duration::from_secs(seconds) / SAMPLES, has_ended).is_none() {
+            let sample = Sample {
+                seconds: started.elapsed().as_secs(),
+                memory_mib: highest(&cluster, |node| memory_mib(node, "VmRSS"))?,
+                file_descriptors: highest(&cluster, file_descriptors)?,
+            };
+            eprintln!("{}", json!(sample));
+            samples.push(sample);
+        }
+        traffic.join().map_err(|_| anyhow!("fhs bench failed"))
+    })?;
+    ensure!(samples.len() >= 3, "fhs bench ended early: {traffic}");
+
+    let peaks = |figure: fn(&Sample) -> u64| {
+        let third = |n: usize| &samples[n * samples.len() / 3..(n + 1) * samples.len() / 3];
+        [0, 1, 2].map(|n| third(n).iter().map(figure).max().unwrap_or_default())
+    };
+    let (memory, descriptors) = (peaks(|s| s.memory_mib), peaks(|s| s.file_descriptors));
+    let has_passed = 100 * memory[2] <= (100 + MEMORY_SLACK_PERCENT) * memory[1]
+        && descriptors[2] <= descriptors[1] + DESCRIPTOR_SLACK
+        && traffic["accepted"] == traffic["committed"];
+    let report = json!({
+        "app": arguments.app,
+        "minutes": arguments.minutes,
+        "blocks": cluster.assert_one_chain(),
+        "bench": traffic,
+        "peak_memory_mib_by_third": memory,
+        "peak_file_descriptors_by_third": descriptors,
+        "passed": has_passed,
+    });
+    println!("{report:#}");
+    Ok(has_passed)
+}
