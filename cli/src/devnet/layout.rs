@@ -1,0 +1,202 @@
+//! A devnet's directory: making it, or finding it again.
+
+use std::fs;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, bail, ensure};
+use fhs_consensus::Hash;
+use fhs_genesis::{AccountKey, Allocation, Genesis, Home};
+use fhs_monitoring::Target;
+use fhs_node::Config;
+
+use super::Command;
+use crate::exit::Exit;
+use crate::init::{NewNode, config_at};
+use crate::{genesis, settings};
+
+const VALIDATORS: u16 = 4;
+const BASE_PORT: u16 = 7600;
+const PORTS_PER_NODE: usize = 10;
+const ACCOUNTS: usize = 10;
+const BALANCE: u128 = 10u128.pow(18);
+
+pub(super) struct Devnet {
+    pub(super) dir: PathBuf,
+    pub(super) genesis: Genesis,
+    pub(super) genesis_hash: Hash,
+    /// The genesis validators, then the followers.
+    pub(super) nodes: Vec<Member>,
+    /// The script that starts Prometheus and Grafana.
+    pub(super) monitoring: PathBuf,
+}
+
+pub(super) struct Member {
+    pub(super) name: String,
+    pub(super) home: Home,
+    pub(super) config: Config,
+}
+
+impl Member {
+    pub(super) fn log_file(&self) -> PathBuf {
+        self.home.path().with_extension("log")
+    }
+
+    pub(super) fn rpc_url(&self) -> String {
+        crate::args::local_url(self.config.rpc.listen)
+    }
+}
+
+impl Devnet {
+    /// Makes whatever is missing. A bad flag or a busy port is found before anything is written.
+    pub(super) fn prepare(flags: &Command) -> anyhow::Result<Self> {
+        let (dir, genesis_file) = (&flags.dir, flags.dir.join("genesis.json"));
+        let found = genesis_file.exists().then(|| Genesis::read(&genesis_file)).transpose()?;
+        let (mut nodes, mut new_nodes) = (existing_members(dir, found.as_ref())?, Vec::new());
+        let validators = match &found {
+            Some(genesis) => check_resumable(flags, genesis, &nodes).map(|()| genesis.validators.len())?,
+            None => flags.validators.unwrap_or(VALIDATORS).into(),
+        };
+        let first_port = nodes.first().map(|node| node.config.network.listen.port());
+        let base_port = first_port.or(flags.base_port).unwrap_or(BASE_PORT);
+        for index in nodes.len()..validators + usize::from(flags.followers.unwrap_or(0)) {
+            let (name, node) = (name(index), new_node(index, base_port, &flags.set)?);
+            nodes.push(Member { home: Home::new(dir.join(&name)), name, config: node.config.clone() });
+            new_nodes.push(node);
+        }
+        if !flags.init_only {
+            nodes.iter().try_for_each(check_ports)?;
+        }
+
+        let is_new = found.is_none();
+        let genesis = found.map_or_else(|| new_genesis(flags, &new_nodes[..validators]), Ok)?;
+        let homes = nodes[nodes.len() - new_nodes.len()..].iter().map(|node| &node.home);
+        let follower_keys = new_nodes.iter().map(|node| node.network.network_key());
+        let follower_keys: Vec<_> = follower_keys.skip(if is_new { validators } else { 0 }).collect();
+        for (node, home) in new_nodes.iter_mut().zip(homes) {
+            let own_key = node.network.network_key();
+            node.config.network.allow.extend(follower_keys.iter().filter(|key| **key != own_key));
+            node.write(home, None)?;
+            genesis.write(home.genesis_file())?;
+        }
+        if is_new {
+            // Last, since this file is what marks the directory as a whole devnet.
+            genesis.write(&genesis_file)?;
+        }
+        let target = |it: &Member| Target { name: it.name.clone(), address: it.config.metrics.listen };
+        let targets: Vec<_> = nodes.iter().map(target).collect();
+        let monitoring =
+            fhs_monitoring::write_config(&dir.join("monitoring"), &genesis.chain_id, &targets)?;
+        Ok(Self { dir: dir.clone(), genesis_hash: genesis.hash(), genesis, nodes, monitoring })
+    }
+
+    pub(super) fn account_file(&self, index: usize) -> PathBuf {
+        account_file(&self.dir, index)
+    }
+}
+
+fn name(index: usize) -> String {
+    format!("node{index}")
+}
+
+fn account_file(dir: &Path, index: usize) -> PathBuf {
+    dir.join(format!("accounts/dev{index}.key"))
+}
+
+fn existing_members(dir: &Path, genesis: Option<&Genesis>) -> anyhow::Result<Vec<Member>> {
+    let Some(genesis) = genesis else {
+        ensure!(
+            !dir.join(name(0)).exists() && !account_file(dir, 0).exists(),
+            "{} holds part of a devnet and no genesis.json; remove it, or choose another --dir",
+            dir.display()
+        );
+        return Ok(Vec::new());
+    };
+    let is_member = |&index: &usize| index < genesis.validators.len() || dir.join(name(index)).exists();
+    let member = |index| {
+        let (name, home) = (name(index), Home::new(dir.join(name(index))));
+        let config = Config::read(&home.config_file())
+            .with_context(|| format!("cannot resume a devnet in {}", dir.display()))?;
+        Ok(Member { name, home, config })
+    };
+    (0..).take_while(is_member).map(member).collect()
+}
+
+/// A flag that asks for another chain must not be ignored in silence.
+fn check_resumable(flags: &Command, genesis: &Genesis, nodes: &[Member]) -> anyhow::Result<()> {
+    let mut asked = genesis.clone();
+    flags.chain.apply(&mut asked)?;
+    let is_funded = |account| genesis.accounts.binary_search(account).is_ok();
+    let mut is_set = true;
+    for node in nodes {
+        let mut config = node.config.clone();
+        settings::apply(&mut config, &flags.set)?;
+        is_set &= config == node.config;
+    }
+    let (validators, port) = (genesis.validators.len(), nodes[0].config.network.listen.port());
+    let followers = nodes.len() - validators;
+    let agreements = [
+        ("--validators", flags.validators.is_none_or(|count| usize::from(count) == validators)),
+        ("--followers", flags.followers.is_none_or(|count| usize::from(count) >= followers)),
+        ("--base-port", flags.base_port.is_none_or(|asked| asked == port)),
+        ("--app", flags.app.as_ref().is_none_or(|app| *app == genesis.application)),
+        ("--protocol", asked.protocol == genesis.protocol),
+        ("--rotation", asked.rotation == genesis.rotation),
+        ("--param", asked.params == genesis.params),
+        ("--accounts", flags.chain.accounts()?.iter().all(is_funded)),
+        ("--set", is_set),
+    ];
+    match agreements.iter().find(|(_, agrees)| !agrees) {
+        Some((flag, _)) => Err(Exit::Usage.error(format_args!(
+            "the devnet in {} was made with another {flag}; leave the flag out to resume it, \
+             or choose another --dir",
+            flags.dir.display()
+        ))),
+        None => Ok(()),
+    }
+}
+
+/// Followers get a validator key too, so that a change can promote them.
+fn new_node(index: usize, base_port: u16, assignments: &[String]) -> anyhow::Result<NewNode> {
+    let port = u16::try_from(usize::from(base_port) + PORTS_PER_NODE * index).ok();
+    let port = port.filter(|port| port.checked_add(2).is_some()).ok_or_else(|| {
+        Exit::Usage.error(format_args!("--base-port {base_port} leaves no ports for {}", name(index)))
+    })?;
+    let address = SocketAddr::from((Ipv4Addr::LOCALHOST, port));
+    let mut node = NewNode::new(config_at(address));
+    settings::apply(&mut node.config, assignments)?;
+    node.add_validator(&name(index), &address.to_string(), 1)?;
+    Ok(node)
+}
+
+fn check_ports(node: &Member) -> anyhow::Result<()> {
+    for (setting, address) in node.config.listeners() {
+        if let Err(cause) = TcpListener::bind(address) {
+            bail!(
+                "{} cannot listen on {address} ({setting}): {cause}. Stop whatever has the port, \
+                 or make a new devnet with another --base-port",
+                node.name
+            );
+        }
+    }
+    Ok(())
+}
+
+/// Writes the accounts' keys, once the genesis is known to be good.
+fn new_genesis(flags: &Command, validators: &[NewNode]) -> anyhow::Result<Genesis> {
+    let entries = validators.iter().filter_map(NewNode::entry).cloned().collect();
+    let mut genesis = Genesis::new("devnet", entries);
+    genesis.time_us = genesis::now_us();
+    genesis.application = flags.app.clone().unwrap_or(genesis.application);
+    flags.chain.apply(&mut genesis)?;
+    let keys = [(); ACCOUNTS].map(|()| AccountKey::generate());
+    genesis.accounts = flags.chain.accounts()?;
+    genesis.accounts.extend(keys.iter().map(|key| Allocation { address: key.address(), balance: BALANCE }));
+    genesis.accounts.sort_unstable();
+    genesis.check()?;
+    fs::create_dir_all(&flags.dir).with_context(|| format!("cannot make {}", flags.dir.display()))?;
+    for (index, key) in keys.iter().enumerate() {
+        key.write(account_file(&flags.dir, index), None)?;
+    }
+    Ok(genesis)
+}

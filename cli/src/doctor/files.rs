@@ -1,0 +1,114 @@
+//! The config, the genesis and the keys.
+
+use std::os::unix::fs::PermissionsExt;
+
+use fhs_consensus::crypto::Signer;
+use fhs_consensus::{NetworkKey, ProposalKey, Validator};
+use fhs_genesis::{Genesis, Home, text, validator};
+use fhs_node::Config;
+
+use super::Report;
+use crate::output::shell_word;
+use crate::passphrase::PassphraseArg;
+use crate::run::read_genesis;
+use crate::settings::SettingsArgs;
+
+/// The public halves of a home's keys.
+pub(super) struct Identity {
+    pub(super) network_key: NetworkKey,
+    proposal_keys: Vec<ProposalKey>,
+}
+
+pub(super) fn config(home: &Home, flags: &SettingsArgs, report: &mut Report) -> Option<Config> {
+    let loaded = flags.load(home).map_err(|error| report.problem("config", error, "correct it"));
+    let (config, warnings) = loaded.ok()?;
+    report.ok("config", home.config_file().display());
+    for warning in warnings {
+        report.warning("config", warning, "rename or unset the variable");
+    }
+    match &config.rpc.token_file {
+        Some(path) => {
+            if let Err(error) = text::read(path, text::SMALL_FILE_BYTES) {
+                report.problem("config", error, "put a token there, or unset rpc.token_file");
+            }
+        }
+        None if !config.rpc.listen.ip().is_loopback() => report.warning(
+            "config",
+            format_args!("anyone who reaches {} may call the node", config.rpc.listen),
+            "set rpc.token_file, unless the node is meant to be public",
+        ),
+        None => {}
+    }
+    Some(config)
+}
+
+pub(super) fn genesis(home: &Home, report: &mut Report) -> Option<Genesis> {
+    let fix = "get the file from another operator, and compare hashes with fhs genesis check";
+    let genesis = read_genesis(home).map_err(|error| report.problem("genesis", error, fix)).ok()?;
+    report.ok("genesis", format_args!("{}, with hash {}", genesis.chain_id, genesis.hash()));
+    if fhs_ledger::builtin(&genesis.application).is_none() {
+        let detail = format!("fhs has no application {:?}", genesis.application);
+        report.warning("genesis", detail, "run a node that is built with it");
+    }
+    Some(genesis)
+}
+
+pub(super) fn keys(home: &Home, passphrase: &PassphraseArg, report: &mut Report) -> Option<Identity> {
+    let mut files = home.validator_key_files().unwrap_or_default();
+    files.push(home.network_key_file());
+    for path in files {
+        if path.metadata().is_ok_and(|it| it.permissions().mode() & 0o077 != 0) {
+            let detail = format!("other users have access to {}", path.display());
+            report.problem("keys", detail, format_args!("chmod 600 {}", shell_word(&path)));
+        }
+    }
+    let opened = passphrase.keys(home).and_then(|keys| {
+        let proposal_keys = keys.validators()?.iter().map(|it| it.signer().proposal_key()).collect();
+        Ok(Identity { network_key: keys.network().network_key(), proposal_keys })
+    });
+    let fix = "give the right passphrase, or restore the file from a backup";
+    let identity = opened.map_err(|error| report.problem("keys", error, fix)).ok()?;
+    let (key, count) = (identity.network_key, identity.proposal_keys.len());
+    report.ok("keys", format_args!("network key {key}; validator keys: {count}"));
+
+    let (path, fix) = (home.validator_file(), "restore it, or make another with fhs key rotate");
+    match path.exists().then(|| validator::read(&path)) {
+        Some(Ok(entry)) if !identity.holds(&entry) => {
+            report.warning("keys", format_args!("{} names other keys", path.display()), fix);
+        }
+        Some(Err(error)) => report.warning("keys", error, fix),
+        _ => {}
+    }
+    Some(identity)
+}
+
+impl Identity {
+    fn holds(&self, entry: &Validator) -> bool {
+        self.network_key == entry.network_key && self.proposal_keys.contains(&entry.proposal_key)
+    }
+}
+
+/// Whether the node has a seat among `validators`, and all that it needs to fill it.
+pub(super) fn role(identity: &Identity, validators: &[Validator], config: &Config, report: &mut Report) {
+    let is_ours = |it: &&Validator| {
+        it.network_key == identity.network_key || identity.proposal_keys.contains(&it.proposal_key)
+    };
+    let Some(entry @ Validator { name, weight, address, .. }) = validators.iter().find(is_ours) else {
+        return report.ok("role", "follower");
+    };
+    if !identity.holds(entry) {
+        let lacking = if entry.network_key == identity.network_key { "validator" } else { "network" };
+        return report.problem(
+            "role",
+            format_args!("this home lacks the {lacking} key of {name}"),
+            "restore keys/; if the key was rotated out, start the node and ask again",
+        );
+    }
+    report.ok("role", format_args!("validator {name}, of weight {weight}, at {address}"));
+    let is_local = ["127.", "[::1]", "localhost:"].iter().any(|start| address.starts_with(start));
+    let listen = config.network.listen;
+    if (listen.ip().is_loopback() && !is_local) || !address.ends_with(&format!(":{}", listen.port())) {
+        let detail = format!("peers dial {address}, and the node listens on {listen}");
+        report.warning("role", detail, "change network.listen, unless something forwards the port");
+    }
+}

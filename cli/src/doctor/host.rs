@@ -1,0 +1,72 @@
+//! The machine: disk, open files and ports.
+
+use std::io::ErrorKind;
+use std::net::TcpListener;
+
+use fhs_genesis::Home;
+use fhs_node::Config;
+use fhs_rpc::types::Status;
+use indicatif::HumanBytes;
+use rustix::fs::{Access, access, statvfs};
+use rustix::process::{Resource, getrlimit};
+
+use super::Report;
+
+/// Less than a flush and a compaction may need.
+const CRITICAL_FREE_BYTES: u64 = 256 << 20;
+const LOW_FREE_BYTES: u64 = 5 << 30;
+const ENOUGH_OPEN_FILES: u64 = 4096;
+
+pub(super) fn disk(home: &Home, report: &mut Report) {
+    let data = Some(home.data_dir()).filter(|dir| dir.exists()).unwrap_or(home.path().to_owned());
+    // The node writes to keys/ too: its mark is there.
+    for dir in [&data, &home.keys_dir()] {
+        if let Err(cause) = access(dir, Access::WRITE_OK) {
+            let detail = format!("cannot write to {}: {cause}", dir.display());
+            report.problem("disk", detail, "give it to the user that runs the node");
+        }
+    }
+    let Ok(disk) = statvfs(&data) else { return };
+    let [free, total] = [disk.f_bavail, disk.f_blocks].map(|it| it.saturating_mul(disk.f_frsize));
+    let detail = format!("{} free of {}", HumanBytes(free), HumanBytes(total));
+    let fix = "free some space, or prune with storage.keep_blocks";
+    if free < CRITICAL_FREE_BYTES {
+        report.problem("disk", detail, fix);
+    } else if free < LOW_FREE_BYTES || free < total / 10 {
+        report.warning("disk", detail, fix);
+    } else {
+        report.ok("disk", detail);
+    }
+}
+
+/// The hard limit is what counts, since the node raises the soft one itself.
+pub(super) fn open_files(report: &mut Report) {
+    if let Some(limit) = getrlimit(Resource::Nofile).maximum.filter(|&it| it < ENOUGH_OPEN_FILES) {
+        let fix = format!("raise it to {ENOUGH_OPEN_FILES} or more (ulimit -Hn, LimitNOFILE)");
+        report.warning("limits", format_args!("a process may open only {limit} files"), fix);
+    }
+}
+
+pub(super) fn ports(config: &Config, running: Option<&Status>, report: &mut Report) {
+    if let Some(Status { height, peers, syncing, lag, .. }) = running {
+        let detail = format!("running at height {height}; peers: {peers}");
+        if *syncing {
+            report.warning("node", format_args!("{detail}; {lag} behind"), "let it catch up");
+        } else {
+            report.ok("node", detail);
+        }
+    }
+    for (setting, address) in config.listeners() {
+        match TcpListener::bind(address) {
+            Ok(_) => report.ok("ports", format_args!("{address} ({setting}) is free")),
+            Err(cause) if cause.kind() == ErrorKind::AddrInUse && running.is_some() => {
+                report.ok("ports", format_args!("{address} ({setting}) is in use by the node"));
+            }
+            Err(cause) => report.problem(
+                "ports",
+                format_args!("cannot listen on {address}: {cause}"),
+                format_args!("stop whatever has the port, or change {setting}"),
+            ),
+        }
+    }
+}

@@ -1,0 +1,221 @@
+//! `fhs genesis`: making and checking the file that defines a chain.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use clap::{Args, Subcommand, ValueEnum};
+use fhs_consensus::{Params, Protocol, Rotation};
+use fhs_genesis::{Allocation, Genesis, amount, params, read_accounts_csv, text, validator};
+use jiff::Timestamp;
+use serde_json::json;
+
+use crate::exit::Exit;
+use crate::output::{Output, fields};
+use crate::roster::{self, Tolerance};
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Make a genesis from the operators' validator.json files
+    New(Box<New>),
+    /// Check a genesis, and print its hash and how many failures it tolerates
+    Check {
+        /// The genesis file
+        file: PathBuf,
+    },
+}
+
+impl Command {
+    pub(crate) fn run(self, out: &Output) -> anyhow::Result<()> {
+        match self {
+            Self::New(new) => new.run(out),
+            Self::Check { file } => describe(&Genesis::read(file)?, out),
+        }
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct New {
+    /// The chain's name
+    #[arg(long, value_name = "NAME")]
+    chain_id: String,
+    /// Each validator's validator.json, in the order that the chain will list them
+    #[arg(long = "validator", visible_alias = "validators", value_name = "FILE")]
+    #[arg(required = true, num_args = 1..)]
+    validators: Vec<PathBuf>,
+    /// An account and its balance
+    #[arg(long = "account", value_name = "ADDRESS=AMOUNT", value_parser = allocation)]
+    accounts: Vec<Allocation>,
+    /// The application: accounts, log, or the name of your own
+    #[arg(long, value_name = "NAME", default_value = "accounts")]
+    app: String,
+    /// A JSON file of settings for your own application
+    #[arg(long, value_name = "FILE")]
+    settings: Option<PathBuf>,
+    /// The time of block 0, in RFC 3339 [default: now]
+    #[arg(long)]
+    time: Option<Timestamp>,
+    #[command(flatten)]
+    chain: ChainArgs,
+    /// The file to make. An existing file is never overwritten
+    #[arg(long, value_name = "FILE", default_value = "genesis.json")]
+    out: PathBuf,
+}
+
+/// The choices that `fhs genesis new` and `fhs devnet` share.
+#[derive(Args)]
+pub(crate) struct ChainArgs {
+    /// Accounts from a CSV file with the columns address and balance
+    #[arg(long = "accounts", value_name = "FILE")]
+    account_files: Vec<PathBuf>,
+    /// The variant of Fast-HotStuff [default: pipelined]
+    #[arg(long)]
+    protocol: Option<ProtocolName>,
+    /// The order of primaries [default: round-robin]
+    #[arg(long)]
+    rotation: Option<RotationName>,
+    /// A chain parameter, such as timeout_ms=500 or flat_fee=10
+    #[arg(long = "param", value_name = "NAME=VALUE")]
+    params: Vec<String>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum ProtocolName {
+    Pipelined,
+    Basic,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum RotationName {
+    #[value(alias = "round_robin")]
+    RoundRobin,
+    Random,
+}
+
+impl ChainArgs {
+    /// Changes the rules that the flags name.
+    pub(crate) fn apply(&self, genesis: &mut Genesis) -> anyhow::Result<()> {
+        genesis.protocol = self.protocol.map_or(genesis.protocol, |name| match name {
+            ProtocolName::Pipelined => Protocol::Pipelined,
+            ProtocolName::Basic => Protocol::Basic,
+        });
+        genesis.rotation = self.rotation.map_or(genesis.rotation, |name| match name {
+            RotationName::RoundRobin => Rotation::RoundRobin,
+            RotationName::Random => Rotation::Random,
+        });
+        set_params(&mut genesis.params, &self.params)
+    }
+
+    /// The accounts in the CSV files.
+    pub(crate) fn accounts(&self) -> anyhow::Result<Vec<Allocation>> {
+        let lists = self.account_files.iter().map(|path| read_accounts_csv(path));
+        Ok(lists.collect::<Result<Vec<_>, _>>()?.concat())
+    }
+}
+
+/// Applies each `--param NAME=VALUE`, and checks the result.
+pub(crate) fn set_params(params: &mut Params, assignments: &[String]) -> anyhow::Result<()> {
+    let usage = |cause: String| Exit::Usage.error(format_args!("--param: {cause}"));
+    for assignment in assignments {
+        params::set(params, assignment).map_err(|problem| usage(problem.to_string()))?;
+    }
+    params.check().map_err(|invalid| usage(invalid.to_string()))
+}
+
+fn allocation(text: &str) -> anyhow::Result<Allocation> {
+    let (address, balance) = text.split_once('=').context("expected ADDRESS=AMOUNT")?;
+    Ok(Allocation { address: address.parse()?, balance: amount::parse(balance)? })
+}
+
+/// The present second, as a genesis time.
+pub(crate) fn now_us() -> u64 {
+    u64::try_from(Timestamp::now().as_second()).unwrap_or(0) * 1_000_000
+}
+
+impl New {
+    fn run(self, out: &Output) -> anyhow::Result<()> {
+        let validators = self.validators.iter().map(|path| validator::read(path));
+        let mut genesis = Genesis::new(self.chain_id, validators.collect::<Result<_, _>>()?);
+        genesis.time_us = self.time.map_or(Ok(now_us()), |time| {
+            time.as_microsecond().try_into().map_err(|_| Exit::Usage.error("--time is before 1970"))
+        })?;
+        genesis.application = self.app;
+        if let Some(path) = &self.settings {
+            genesis.settings = read_settings(path)?;
+        }
+        self.chain.apply(&mut genesis)?;
+        genesis.accounts = [self.accounts, self.chain.accounts()?].concat();
+        genesis.accounts.sort_unstable();
+        genesis.check().context("cannot make a genesis of these")?;
+        genesis.write(&self.out)?;
+        out.note(format_args!("Wrote {}. Each operator should compare its hash.", self.out.display()));
+        describe(&genesis, out)
+    }
+}
+
+fn read_settings(path: &Path) -> anyhow::Result<serde_json::Value> {
+    let text = text::read(path, text::SMALL_FILE_BYTES)?;
+    Ok(fhs_genesis::parse_settings(&text).map_err(|problem| problem.in_file(path))?)
+}
+
+fn describe(genesis: &Genesis, out: &Output) -> anyhow::Result<()> {
+    let state = genesis.chain_state()?;
+    let (epoch, time) = (state.epoch(), Timestamp::from_microsecond(genesis.time_us as i64)?);
+    let (hash, tolerance) = (epoch.spec().genesis_hash(), Tolerance::of(epoch));
+    let (supply, warnings) = (genesis.supply().unwrap_or_default(), warnings(genesis));
+    let value = json!({
+        "genesis_hash": hash,
+        "chain_id": genesis.chain_id,
+        "time": time.to_string(),
+        "application": genesis.application,
+        "protocol": genesis.protocol,
+        "rotation": genesis.rotation,
+        "validators": genesis.validators.len(),
+        "total_weight": epoch.total_weight(),
+        "quorum": epoch.quorum(),
+        "tolerated_failures": tolerance.failures,
+        "tolerated_weight": tolerance.weight,
+        "accounts": genesis.accounts.len(),
+        "supply": supply.to_string(),
+        "warnings": warnings,
+    });
+    let word = |key: &str| value[key].as_str().unwrap_or_default();
+    let defaults = params::list(&Params::default());
+    let changed = params::list(&genesis.params).into_iter().filter(|it| !defaults.contains(it));
+    let changed: Vec<_> = changed.map(|(name, value)| format!("{name}={value}")).collect();
+    let summary = fields(&[
+        ("genesis hash", &hash),
+        ("chain", &genesis.chain_id),
+        ("time", &time),
+        ("application", &genesis.application),
+        ("protocol", &format_args!("{}, {}", word("protocol"), word("rotation"))),
+        ("parameters", &if changed.is_empty() { "defaults".into() } else { changed.join(" ") }),
+        ("accounts", &format_args!("{}, holding {supply}", genesis.accounts.len())),
+        ("quorum", &format_args!("weight {} of {}", epoch.quorum(), epoch.total_weight())),
+        ("tolerates", &tolerance),
+    ]);
+    out.print(&value, format_args!("{summary}\n{}", roster::table(&genesis.validators)))?;
+    warnings.iter().for_each(|warning| out.note(format_args!("warning: {warning}")));
+    Ok(())
+}
+
+/// What is allowed, and seldom meant.
+fn warnings(genesis: &Genesis) -> Vec<String> {
+    let mut warnings = Vec::new();
+    let name = &genesis.application;
+    if fhs_ledger::builtin(name).is_none() {
+        warnings.push(format!("fhs has no application {name:?}; the chain needs a node that does"));
+    }
+    if name == "accounts" && genesis.accounts.is_empty() {
+        warnings.push("there are no accounts, so nobody can ever send a transaction".into());
+    }
+    if genesis.time_us > now_us() + 1_000_000 {
+        warnings.push("its time is in the future, and no block can commit before then".into());
+    }
+    for (position, validator) in genesis.validators.iter().enumerate() {
+        let (name, address) = (&validator.name, &validator.address);
+        if let Some(other) = genesis.validators[..position].iter().find(|v| v.address == *address) {
+            warnings.push(format!("{name} and {} have the same address, {address}", other.name));
+        }
+    }
+    warnings
+}

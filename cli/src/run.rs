@@ -1,0 +1,123 @@
+//! `fhs run`: one node, until it is told to stop.
+
+use std::time::Duration;
+use std::{future, io, process, thread};
+
+use anyhow::Context;
+use clap::Args;
+use fhs_genesis::{Genesis, Home};
+use fhs_node::{Launch, LogFormat, Node};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use serde_json::json;
+use tokio::sync::oneshot;
+
+use crate::args::HomeArg;
+use crate::output::Output;
+use crate::passphrase::PassphraseArg;
+use crate::settings::SettingsArgs;
+use crate::signals::Signals;
+use crate::{exit, logging, version};
+
+/// How long a clean shutdown may take. Cutting it short loses nothing, as a crash would not.
+pub(crate) const SHUTDOWN_LIMIT: Duration = Duration::from_secs(30);
+
+#[derive(Args)]
+pub(crate) struct Command {
+    #[command(flatten)]
+    home: HomeArg,
+    #[command(flatten)]
+    settings: SettingsArgs,
+    #[command(flatten)]
+    passphrase: PassphraseArg,
+    /// Stop when standard input closes, which it does however the parent process ends
+    #[arg(long, hide = true)]
+    stop_with_stdin: bool,
+}
+
+impl Command {
+    pub(crate) async fn run(self, out: &Output) -> anyhow::Result<()> {
+        let home = self.home.existing()?;
+        let (config, warnings) = self.settings.load(&home)?;
+        // Before we take over SIGINT, so that it still ends a wait for the passphrase.
+        let keys = self.passphrase.keys(&home)?;
+        let mut stop = watch_for_stop(Signals::listen()?, self.stop_with_stdin);
+        let is_json = config.log.format == LogFormat::Json;
+        logging::start(&config.log.level, is_json)?;
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        tracing::info!(home = %home.path().display(), "starting fhs {}", version::line());
+        raise_open_file_limit();
+
+        let running = async {
+            let genesis = read_genesis(&home)?;
+            let application = fhs_ledger::builtin(&genesis.application).with_context(|| {
+                let name = &genesis.application;
+                format!("this chain's application is {name:?}; fhs has only accounts and log")
+            })?;
+            let launch = Launch { home, genesis, config, keys, application };
+            // Starting may take long: it waits for peers if it needs a snapshot.
+            tokio::select! {
+                node = Node::start(launch) => node?.run_until(async { stop.await.unwrap_or(()) }).await?,
+                _ = &mut stop => {}
+            }
+            anyhow::Ok(())
+        };
+        running.await.inspect_err(|error| {
+            if is_json {
+                tracing::error!("{}", exit::describe(error));
+            }
+        })?;
+        tracing::info!("stopped");
+        if out.is_json() { out.print(&json!({ "stopped": true }), "") } else { Ok(()) }
+    }
+}
+
+/// The home's genesis, with advice if it is not there yet.
+pub(crate) fn read_genesis(home: &Home) -> anyhow::Result<Genesis> {
+    let path = home.genesis_file();
+    anyhow::ensure!(
+        path.try_exists().unwrap_or(true),
+        "there is no {}; copy the chain's genesis file there",
+        path.display()
+    );
+    Ok(Genesis::read(path)?)
+}
+
+/// Completes at the first request to stop. A second signal, or a stuck shutdown, ends the process.
+fn watch_for_stop(mut signals: Signals, with_stdin: bool) -> oneshot::Receiver<()> {
+    let (sender, receiver) = oneshot::channel();
+    tokio::spawn(async move {
+        let cause = tokio::select! {
+            signal = signals.next() => signal,
+            () = stdin_closed(), if with_stdin => "the parent process asked",
+        };
+        tracing::info!(cause, "stopping");
+        // The node may have stopped by itself already.
+        let _ = sender.send(());
+        tokio::select! {
+            // Under `fhs devnet`, one Ctrl-C arrives twice: as a signal, and through the pipe.
+            _ = signals.next(), if !with_stdin => tracing::warn!("stopping at once"),
+            () = tokio::time::sleep(SHUTDOWN_LIMIT) => tracing::error!("shutdown is stuck"),
+        }
+        process::exit(1);
+    });
+    receiver
+}
+
+async fn stdin_closed() {
+    let (sender, closed) = oneshot::channel();
+    thread::spawn(move || sender.send(io::copy(&mut io::stdin(), &mut io::sink())));
+    if closed.await.is_err() {
+        future::pending().await
+    }
+}
+
+/// The usual soft limit of 1,024 is less than the database and the connections may need together.
+fn raise_open_file_limit() {
+    let Rlimit { current, maximum } = getrlimit(Resource::Nofile);
+    let wanted = maximum.unwrap_or(u64::MAX).min(65_536);
+    if current.is_some_and(|current| current < wanted)
+        && let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), maximum })
+    {
+        tracing::warn!(%error, "cannot raise the limit on open files");
+    }
+}

@@ -1,0 +1,33 @@
+//! `fhs validators`: changing the validators or the parameters of a running chain.
+
+mod approve;
+mod proposal;
+mod propose;
+mod submit;
+mod summary;
+
+use clap::Subcommand;
+
+use crate::output::Output;
+
+pub(crate) use self::proposal::VERSION as PROPOSAL_VERSION;
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Write a file that proposes the next epoch's validators and parameters
+    Propose(propose::Command),
+    /// Show a proposal and sign it. This works offline, and while the node runs
+    Approve(approve::Command),
+    /// Send a proposal that a quorum has approved, and wait for it to take effect
+    Submit(submit::Command),
+}
+
+impl Command {
+    pub(crate) async fn run(self, out: &Output) -> anyhow::Result<()> {
+        match self {
+            Self::Propose(command) => command.run(out).await,
+            Self::Approve(command) => command.run(out),
+            Self::Submit(command) => command.run(out).await,
+        }
+    }
+}

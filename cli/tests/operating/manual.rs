@@ -1,0 +1,106 @@
+//! The manual says what the program does.
+
+use std::path::Path;
+use std::process::Command;
+use std::{env, fs};
+
+use fhs_testkit::{Fhs, Output, PATIENCE, Ports};
+
+use crate::{FHS, scratch, words};
+
+const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
+
+/// Runs bash with `fhs` on its PATH.
+fn bash(fhs: &Fhs, directory: &Path, arguments: &[&str]) -> Output {
+    let bin = Path::new(FHS).parent().unwrap().display();
+    let mut bash = Command::new("bash");
+    bash.env_clear().env("PATH", format!("{bin}:{}", env::var("PATH").unwrap()));
+    bash.args(arguments).current_dir(directory);
+    fhs.finish(bash, b"", 2 * PATIENCE)
+}
+
+#[test]
+fn the_operating_guide_runs_as_it_is_written() {
+    let (ports, (directory, fhs)) = (Ports::reserve(50), scratch());
+    let guide = fs::read_to_string(format!("{ROOT}/docs/operating.md")).unwrap();
+    let blocks = guide.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap());
+    let script = (0..50).fold(blocks.collect::<String>(), |script, offset| {
+        script.replace(&format!("127.0.0.1:{}", 7600 + offset), &ports.address(offset).to_string())
+    });
+    let on_exit = "trap 'kill $(jobs -p) 2>/dev/null || true; tail -n 20 *.log >&2' EXIT";
+    let output = bash(&fhs, directory.path(), &["-euxc", &format!("{on_exit}\n{script}")]);
+    for said in ["1 failure", "- remove west", "Epoch 1 has begun", "Epoch 2 has begun"] {
+        assert!(output.ok().contains(said), "{said}: {output}");
+    }
+    for home in ["north", "south", "east", "west", "centre"] {
+        let log = fs::read_to_string(directory.path().join(format!("{home}.log"))).unwrap();
+        assert!(log.trim_end().ends_with("stopped") && !log.contains("ERROR"), "{home}: {log}");
+    }
+}
+
+#[test]
+fn the_compose_ceremony_makes_one_chain_once() {
+    let (directory, fhs) = scratch();
+    let script = format!("{ROOT}/deploy/ceremony.sh");
+    let hashes = [(); 2].map(|()| {
+        bash(&fhs, directory.path(), &[&script, ".", "node0:7600", "node1:7600"]).ok();
+        fhs.run(&words("genesis check node1/genesis.json --json")).json()
+    });
+    assert_eq!(hashes[0], hashes[1]);
+    assert_eq!(hashes[0]["validators"], 2);
+}
+
+const INTRODUCTION: &str = "\
+# Command line
+
+Every command takes `--json`, and then prints one JSON value on standard output: its result, or
+`{\"error\": {\"kind\", \"message\"}}`. Logs, progress and prompts go to standard error.
+
+This page is the program's own help. `FHS_TEST_UPDATE=1 make test` rewrites it.
+";
+
+fn document(fhs: &Fhs, command: &str, page: &mut String) {
+    let output = fhs.run(&words(&format!("{command} --help")));
+    let help: String = output.ok().lines().map(|line| line.trim_end().to_owned() + "\n").collect();
+    let level = if words(command).len() < 2 { "##" } else { "###" };
+    *page += &format!("\n{level} fhs{command}\n\n```text\n{help}```\n");
+    let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1);
+    for name in listed.map_while(|line| line.split_whitespace().next()) {
+        if name != "help" {
+            document(fhs, &format!("{command} {name}"), page);
+        }
+    }
+}
+
+#[test]
+fn the_command_reference_matches_the_help() {
+    let (_directory, fhs) = scratch();
+    let (path, mut page) = (format!("{ROOT}/docs/cli.md"), INTRODUCTION.to_owned());
+    document(&fhs, "", &mut page);
+    if env::var_os("FHS_TEST_UPDATE").is_some() {
+        fs::write(&path, &page).unwrap();
+    }
+    let is_current = fs::read_to_string(&path).unwrap() == page;
+    assert!(is_current, "docs/cli.md is out of date; run this test with FHS_TEST_UPDATE=1");
+}
+
+#[test]
+fn the_version_names_the_commit_and_the_formats() {
+    let (_directory, fhs) = scratch();
+    let version = fhs.run(&["version", "--json"]).json();
+    let line = fhs.run(&["--version"]).ok().to_owned();
+    assert!(line.contains(&format!("commit {};", version["commit"].as_str().unwrap())), "{line}");
+    for format in ["genesis", "keys", "consensus", "wire", "database"] {
+        assert!(line.contains(&format!("{format} {}", version["formats"][format])), "{line}");
+    }
+}
+
+#[test]
+fn a_closed_pipe_is_no_error() {
+    let (_directory, fhs) = scratch();
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    let output = fhs.command(&["completions", "bash"]).stdout(writer).output().unwrap();
+    assert!(output.status.success() && output.stderr.is_empty(), "{output:?}");
+    assert!(fhs.run(&["completions", "zsh"]).ok().contains("--base-port"));
+}
