@@ -1,0 +1,136 @@
+//! Answers taken on the node's word.
+
+use anyhow::Context;
+use fhs_consensus::{Hash, Transaction};
+use fhs_genesis::Genesis;
+use fhs_ledger::accounts;
+use fhs_rpc::Client;
+use fhs_rpc::types::{Base64, BlockTree, Detail, StateValue};
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::{Paging, Question, layout};
+use crate::proof::evidence_in;
+use crate::report::{Report, one_line};
+
+const RECEIPT: &[&str] = &["height", "position", "hash", "status", "fee", "reason_name"];
+const NO_BLOCK: &str = "there is no such committed block";
+
+pub(super) async fn ask(question: Question, client: &Client) -> anyhow::Result<Report> {
+    Ok(match question {
+        Question::Status => Report::plain(client.status().await?),
+        Question::Block { block, bodies } => {
+            let block = client.block(block, bodies.then_some(Detail::Full)).await?;
+            Report::plain(block.context(NO_BLOCK)?).transactions()
+        }
+        Question::Blocks { from, to, page: Paging { cursor, limit } } => {
+            let blocks = client.blocks(from, to, Some(Detail::Header), cursor, limit).await?;
+            let columns = ["height", "view", "time", "proposer", "transaction_count", "hash"];
+            page(blocks, &columns, "No blocks.")
+        }
+        Question::Receipts { block, page: Paging { cursor, limit } } => {
+            let receipts = client.receipts(block, cursor, limit).await?.context(NO_BLOCK)?;
+            page(receipts, RECEIPT, "No transactions.")
+        }
+        Question::Tx { hash } => Report::plain(client.transaction(hash, None, None).await?),
+        Question::Account { address, height } => {
+            Report::plain(client.account(address, height).await?)
+        }
+        Question::History { address, page: Paging { cursor, limit } } => {
+            page(client.account_history(address, cursor, limit).await?, RECEIPT, "No transactions.")
+        }
+        Question::Record { address, key, reading } => {
+            let key = key.read()?;
+            let StateValue { value, height, .. } =
+                client.record(address, key[..].into(), reading.height).await?;
+            at_height(layout::entry(Some(&address), &key, value), height)
+        }
+        Question::Records { address, prefix, encoding, page: Paging { cursor, limit } } => {
+            let prefix = prefix.map(|prefix| encoding.argument("--prefix", &prefix)).transpose()?;
+            let records = client.records(address, prefix.map(Base64::from), cursor, limit).await?;
+            page(records, &["key", "value"], "No records.")
+        }
+        Question::State { key, encoding, reading } => {
+            let key = encoding.argument("KEY", &key)?;
+            let StateValue { value, height, .. } =
+                client.state(key[..].into(), reading.height).await?;
+            at_height(layout::entry(None, &key, value), height)
+        }
+        Question::Supply => {
+            let state = client.state(accounts::BURNED_KEY.into(), None).await?;
+            let burned = state.value.and_then(|value| accounts::decode_burned(&value));
+            at_height(layout::supply(&genesis(client).await?, burned.unwrap_or(0)), state.height)
+        }
+        Question::Validators { epoch } => layout::validators(client.validators(epoch).await?),
+        Question::Blacklist => layout::blacklist(Report::new(client.blacklist().await?), ""),
+        Question::Evidence { hash } => evidence(client, hash).await?,
+        Question::Primaries(Paging { cursor, limit }) => {
+            page(client.primaries(cursor, limit.or(Some(16))).await?, &["view", "validator"], "")
+        }
+        Question::Tree => tree(client.block_tree().await?),
+        Question::Mempool(Paging { cursor, limit }) => {
+            let columns = ["hash", "size_bytes", "age_ms", "sender", "nonce", "behind_gap"];
+            let report = Report::plain(client.mempool(cursor, limit).await?);
+            with_cursor(report.rows("/items", &columns, ""))
+        }
+        Question::Peers(Paging { cursor, limit }) => {
+            let columns =
+                ["validator", "address", "inbound", "height", "clock_ahead_ms", "network_key"];
+            page(client.peers(cursor, limit).await?, &columns, "No peers.")
+        }
+        Question::Genesis => {
+            let report = Report::new(genesis(client).await?);
+            let text = format!("{:#}", report.json);
+            report.paragraph(&text)
+        }
+    })
+}
+
+fn page(page: impl Serialize, columns: &[&str], if_empty: &str) -> Report {
+    with_cursor(Report::new(page).rows("/items", columns, if_empty))
+}
+
+fn with_cursor(report: Report) -> Report {
+    let next = report.json["next"].as_str().map(|cursor| one_line(cursor.as_bytes()));
+    report.paragraph(
+        &next.map(|cursor| format!("For more, add: --cursor {cursor}")).unwrap_or_default(),
+    )
+}
+
+fn at_height(mut answer: Value, height: u64) -> Report {
+    answer["height"] = json!(height);
+    Report::plain(answer)
+}
+
+fn tree(tree: BlockTree) -> Report {
+    let high_qc = format!("The highest QC is for view {}.", tree.high_qc.view);
+    let columns = ["height", "view", "proposer", "transaction_count", "hash", "parent"];
+    Report::plain(tree).rows("/blocks", &columns, "No uncommitted blocks.").paragraph(&high_qc)
+}
+
+async fn evidence(client: &Client, hash: Hash) -> anyhow::Result<Report> {
+    let bytes = client.raw_transaction(hash).await?;
+    let bytes = bytes.context("no committed block holds that transaction")?;
+    let evidence = evidence_in(&Transaction::new(bytes.0.clone()))?;
+    let epoch = client.validators(Some(evidence.round().epoch)).await?;
+    let offender = epoch.validators.get(usize::from(evidence.offender()));
+    let mut answer =
+        layout::evidence(&offender.context("it accuses no validator")?.name, &evidence);
+    answer["transaction"] = json!(bytes);
+    Ok(Report::plain(answer))
+}
+
+/// Joins the pages of the genesis file.
+async fn genesis(client: &Client) -> anyhow::Result<Genesis> {
+    let read = |page: serde_json::Map<_, _>| {
+        serde_json::from_value::<Genesis>(page.into()).context("cannot read the node's genesis")
+    };
+    let first = client.genesis(None, Some(1000)).await?;
+    let (mut genesis, mut cursor) = (read(first.genesis)?, first.next);
+    while cursor.is_some() {
+        let page = client.genesis(cursor, Some(1000)).await?;
+        genesis.accounts.extend(read(page.genesis)?.accounts);
+        cursor = page.next;
+    }
+    Ok(genesis)
+}
