@@ -21,7 +21,7 @@ build: ## Build target/release/fhs
 devnet: build ## Start four validators and commit a first transfer; ARGS go to fhs devnet
 	@$(FHS) devnet --demo $(ARGS)
 
-test: lint test-rust test-js test-dist ## Run every linter and every test
+test: lint test-rust test-js test-dist test-client ## Run every linter and every test
 
 lint: lint-rust lint-shell lint-js lint-python ## Run every linter
 
@@ -54,6 +54,12 @@ lint-python: $(PYTHON)/ready
 
 test-rust: setup node_modules $(PYTHON)/ready
 	$(CARGO) test $(FLAGS) --workspace --no-fail-fast
+
+# Programs that only talk to a node must not have to build one.
+.PHONY: test-client
+test-client:
+	crates=$$(cargo tree --locked -p fhs-rpc --edges normal,build --prefix none) \
+		&& ! echo "$$crates" | grep -E '^(librocksdb|rocksdb|libp2p)'
 
 test-js: node_modules
 	npm --silent test
@@ -88,3 +94,8 @@ overload: testkit ## Offer a chain ten times its peak rate; takes ARGS
 
 soak: testkit ## Watch memory and file descriptors under 30 minutes of traffic; takes ARGS
 	$(FHS)-faults soak $(ARGS)
+
+.PHONY: snapshot-run
+
+snapshot-run: setup ## Have a follower join a pruned chain of 1,000,000 accounts by snapshot
+	$(CARGO) test $(FLAGS) -p fhs-cli --test sync -- --ignored --nocapture
