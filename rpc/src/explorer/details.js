@@ -1,0 +1,189 @@
+// The pages for one block, transaction or account, and the search that leads to them.
+
+import { decode, describe, show } from "./bytes.js";
+import {
+  badge,
+  blockLink,
+  card,
+  count,
+  facts,
+  html,
+  idLink,
+  mono,
+  muted,
+  note,
+  route,
+  size,
+  table,
+} from "./dom.js";
+import { blockTable, blocksUpTo } from "./overview.js";
+import { call } from "./rpc.js";
+
+/**
+ * @import { Page, Receipt, Status } from "./api.js"
+ * @import { Column } from "./dom.js"
+ *
+ * @typedef {(id: string, status: Status) => Promise<Node[]>} Loader
+ */
+
+const PAGE_ITEMS = 25;
+const HASH = /^(0x)?[0-9a-f]{64}$/i;
+
+/** @param {Receipt} receipt */
+function outcome({ status }) {
+  const tones = /** @type {const} */ ({
+    committed: "good",
+    pending: "warn",
+    failed: "bad",
+    dropped: "bad",
+    unknown: "plain",
+  });
+  return badge(status, tones[status]);
+}
+
+/** @type {Column<Receipt>[]} */
+const receiptColumns = [
+  { title: "Hash", cell: ({ hash }) => idLink("transaction", hash) },
+  {
+    title: "Block",
+    numeric: true,
+    cell: ({ height }) => height !== undefined && blockLink(height),
+  },
+  { title: "Status", cell: outcome },
+  { title: "", cell: ({ reason }) => reason },
+];
+
+/**
+ * A card with the first page of a list, and a button that adds the next.
+ * @template T
+ * @param {string} title
+ * @param {Column<T>[]} columns
+ * @param {(paging: object) => Promise<Page<T> | null>} load
+ */
+async function pagedCard(title, columns, load) {
+  const content = html("div", {});
+  /** @type {(items: T[], cursor?: string) => Promise<void>} */
+  const extend = async (items, cursor) => {
+    const page = await load({ cursor, limit: PAGE_ITEMS });
+    const [all, next] = [[...items, ...(page?.items ?? [])], page?.next];
+    content.replaceChildren(all.length > 0 ? table(columns, all) : note("None."));
+    if (!next) return;
+    const more = content.appendChild(html("button", { type: "button" }, "Show more"));
+    more.onclick = () =>
+      extend(all, next).catch((error) => more.replaceChildren(`${error.message} Try again`));
+  };
+  await extend([]);
+  return card(title, null, content);
+}
+
+/** @type {Loader} */
+async function block(id, status) {
+  const found = await call("fhs_getBlock", { block: id, detail: "header" });
+  if (!found)
+    throw new Error(`There is no committed block ${id}. The newest is ${count(status.height)}.`);
+  const { height, qc, agg_qc, executed } = found;
+  const neighbours = html(
+    "nav",
+    {},
+    height > status.oldest_height && html("a", { href: route("block", height - 1) }, "← Previous"),
+    height < status.height && html("a", { href: route("block", height + 1) }, "Next →"),
+  );
+  const claims = agg_qc?.signers.map(
+    (name, index) => `${name} (highest QC ${count(agg_qc.claims[index])})`,
+  );
+  const about = facts({
+    Hash: mono(found.hash),
+    Parent: found.parent && idLink("block", found.parent),
+    Time: found.time,
+    View: count(found.view),
+    Epoch: [count(found.epoch), found.ends_epoch && muted(", which it ends")],
+    Proposer: found.proposer,
+    Size: size(found.size_bytes),
+    Transactions: count(found.transaction_count),
+    QC: qc?.signers.length ? `View ${count(qc.view)}, signed by ${qc.signers.join(", ")}` : null,
+    AggQC: agg_qc && `View ${count(agg_qc.view)}, given up by ${claims?.join(", ")}`,
+    "Executed up to": executed && blockLink(executed.height),
+    "State root": executed && mono(executed.state_root),
+    "Receipts root": executed && mono(executed.receipts_root),
+  });
+  const header = card(`Block ${count(height)}`, neighbours, about);
+  if (found.transaction_count === 0) return [header];
+  const receipts = (/** @type {object} */ paging) =>
+    call("fhs_getReceipts", { block: height, ...paging });
+  return [header, await pagedCard("Transactions", receiptColumns, receipts)];
+}
+
+/** @type {Loader} */
+async function blocks(id, status) {
+  const page = await blocksUpTo(status, Number(id), PAGE_ITEMS);
+  const [oldest, newest] = [page.at(0)?.height ?? 0, page.at(-1)?.height ?? 0];
+  const neighbours = html(
+    "nav",
+    {},
+    oldest > status.oldest_height && html("a", { href: route("blocks", oldest - 1) }, "← Older"),
+    newest < status.height && html("a", { href: route("blocks", newest + PAGE_ITEMS) }, "Newer →"),
+  );
+  return [card("Blocks", neighbours, blockTable(page))];
+}
+
+/** @type {Loader} */
+async function transaction(hash, status) {
+  const receipt = await call("fhs_getTransaction", { hash });
+  if (receipt.status === "unknown")
+    throw new Error(`This node knows nothing with the hash ${hash}.`);
+  const raw = await call("fhs_getRawTransaction", { hash });
+  const bytes = raw === null ? null : decode(raw);
+  const about = facts({
+    Hash: mono(receipt.hash),
+    Reason: receipt.reason,
+    Block: receipt.height !== undefined && [
+      blockLink(receipt.height),
+      muted(`, position ${receipt.position}`),
+    ],
+    ...(bytes && describe(bytes, status.application)),
+    Fee: receipt.fee && count(receipt.fee),
+    Size: bytes && size(bytes.length),
+  });
+  return [card("Transaction", outcome(receipt), about)];
+}
+
+/** @type {Loader} */
+async function account(address) {
+  const found = await call("fhs_getAccount", { address });
+  const about = facts({
+    Address: mono(found.address),
+    Balance: count(found.balance),
+    "Next nonce": count(found.nonce),
+  });
+  const aside = found.exists
+    ? `at height ${count(found.height)}`
+    : badge("has never received anything", "plain");
+  /** @type {Column<{ key: string, value: string }>[]} */
+  const recordColumns = [
+    { title: "Key", cell: ({ key }) => show(decode(key)) },
+    { title: "Value", cell: ({ value }) => show(decode(value)) },
+  ];
+  const lists = await Promise.all([
+    pagedCard("Records", recordColumns, (paging) => call("fhs_getRecords", { address, ...paging })),
+    pagedCard("History", receiptColumns, (paging) =>
+      call("fhs_getAccountHistory", { address, ...paging }),
+    ),
+  ]);
+  return [card("Account", aside, about), ...lists];
+}
+
+/** @type {Loader} */
+async function search(text, status) {
+  const query = text.trim();
+  if (HASH.test(query)) {
+    const isBlock = await call("fhs_getBlock", { block: query, detail: "header" });
+    return (isBlock ? block : transaction)(query, status);
+  }
+  if (/^fhs1/i.test(query)) return account(query, status);
+  // Heights are shown as #1,234, so they may be pasted that way.
+  if (/^#?\d[\d,]*$|^latest$/.test(query)) return block(query.replace(/[#,]/g, ""), status);
+  throw new Error(`“${query}” is not a height, a hash of 64 hex digits or an address (fhs1…).`);
+}
+
+/** The pages by the first part of their route. */
+export const pages = new Map(Object.entries({ block, blocks, transaction, account, search }));
