@@ -11,9 +11,9 @@ use crate::{
 /// Views since the last commit that one failure accounts for. Back-off starts beyond them.
 const VIEWS_BEFORE_BACKOFF: u64 = 3;
 
-/// The share of the timeout that we wait for a primary that we cannot reach. Giving up is always
-/// safe, and this is what makes a dead primary cheap.
-const UNREACHABLE_TIMEOUT_DIVISOR: u64 = 20;
+/// The share of the timeout that we wait for a primary that we cannot reach, or hold proof against.
+/// Giving up is always safe, and this is what makes a dead or forking primary cheap.
+const SUSPECT_TIMEOUT_DIVISOR: u64 = 20;
 
 /// All that starts afresh with each view.
 pub(super) struct CurrentView {
@@ -85,7 +85,9 @@ impl Replica {
         let is_absent = !self.unreachable.is_empty()
             && self.tree.in_view(self.view()).next().is_none()
             && self.primary().is_some_and(|primary| self.unreachable.contains(&self.peer(primary)));
-        if is_absent { timeout_us / UNREACHABLE_TIMEOUT_DIVISOR } else { timeout_us }
+        let is_accused = !self.pending.is_empty()
+            && self.primary().is_some_and(|primary| self.is_accused(primary));
+        if is_absent || is_accused { timeout_us / SUSPECT_TIMEOUT_DIVISOR } else { timeout_us }
     }
 
     pub(super) fn run_timers(&mut self) {

@@ -4,7 +4,7 @@ use super::Replica;
 use crate::limits::MAX_SYSTEM_TRANSACTIONS;
 use crate::{
     Action, ChainState, Evidence, Invalid, Message, Notice, Now, Recipient, SystemCall,
-    SystemTransaction,
+    SystemTransaction, ValidatorIndex,
 };
 
 /// Whom `transaction` accuses; `None` for a change.
@@ -31,6 +31,13 @@ impl Replica {
     /// The system transactions that are waiting for a block.
     pub fn pending(&self) -> &[SystemTransaction] {
         &self.pending
+    }
+
+    /// Whether proof against this validator of the current set is waiting for a block.
+    pub(super) fn is_accused(&self, index: ValidatorIndex) -> bool {
+        let name = self.term.epoch.validator(index).ok().map(|validator| validator.name.as_str());
+        let mut names = self.pending.iter().filter_map(|proof| accused(self.tree.root(), proof));
+        names.any(|accused| Some(accused) == name)
     }
 
     /// Keeps and shares proof of what we witnessed, unless it fails or adds nothing.
