@@ -1,1 +1,0 @@
-//! Runs the consensus code in virtual time, with faults and adversaries.
