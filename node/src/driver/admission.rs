@@ -1,13 +1,14 @@
 //! The worker threads that hash and check what clients and peers offer.
 
 use std::sync::Arc;
+use std::sync::mpsc::Receiver;
 
 use bytes::Bytes;
-use crossbeam_channel::Receiver;
 use fhs_consensus::{Invalid, SystemTransaction, Transaction};
 use fhs_ledger::Rejection;
 use fhs_monitoring::{Pulse, Refusal as Label};
-use fhs_rpc::server::{Admission, Refusal};
+use fhs_rpc::server::{Admission, Refusal, Whereabouts};
+use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::{Input, Shared};
@@ -31,11 +32,13 @@ pub(super) type Queued = Option<(Request, Permit)>;
 
 pub(super) fn work(
     shared: &Arc<Shared>,
-    queue: &Receiver<Queued>,
+    queue: &Mutex<Receiver<Queued>>,
     pulse: &Pulse,
 ) -> Result<(), Error> {
     let mut is_stopping = false;
-    while !is_stopping && let Ok(Some(first)) = queue.recv() {
+    while !is_stopping {
+        let queue = queue.lock();
+        let Ok(Some(first)) = queue.recv() else { break };
         pulse.beat();
         let mut batch = Batch::default();
         batch.add(first);
@@ -46,6 +49,7 @@ pub(super) fn work(
                 Err(_) => break,
             }
         }
+        drop(queue);
         batch.check(shared);
         pulse.rest();
     }
@@ -84,7 +88,7 @@ impl Batch {
         let system: Vec<_> = self.offers.extract_if(.., |offer| is_system(offer)).collect();
         let mut verdicts = shared.mempool.admit(&self.offers);
         if verdicts.iter().any(|verdict| !matches!(verdict, Admission::Refused(_))) {
-            shared.wake();
+            shared.wake(self.offers.iter().any(|offer| offer.is_ours));
         }
         for (at, offer) in positions.into_iter().zip(system) {
             let verdict = admit_system(shared, &offer.transaction);
@@ -103,9 +107,7 @@ impl Batch {
 
 /// The replica has the last word, but false proofs are weeded out here, away from its thread.
 fn admit_system(shared: &Shared, transaction: &Transaction) -> Result<(), Refusal> {
-    if let fhs_rpc::server::Whereabouts::Pending { .. } =
-        shared.mempool.whereabouts(&transaction.hash())
-    {
+    if let Whereabouts::Pending { .. } = shared.mempool.whereabouts(&transaction.hash()) {
         return Ok(());
     }
     let transaction = SystemTransaction::parse(transaction).map_err(Refusal::InvalidSystem)?;

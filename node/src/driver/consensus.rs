@@ -2,14 +2,15 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
-use crossbeam_channel::{Receiver, RecvTimeoutError};
 use fhs_consensus::{
     Action, Block, Event, Height, Message, NetworkKey, Replica, Round, SystemTransaction, View,
 };
 use fhs_monitoring::{Pulse, Stage};
 
+use super::alarm::Interest;
 use super::forwarding::{Forwarder, send_onward};
 use super::outbox::{Closed, Outbox};
 use super::{Input, Shared, Standing, notices};
@@ -88,12 +89,23 @@ impl Consensus {
             [timer, self.forwarder.deadline(), self.chores_at].into_iter().flatten().min();
         pulse.rest();
         let input = match deadline {
-            Some(deadline) => self.inputs.recv_deadline(deadline),
+            Some(deadline) => {
+                self.inputs.recv_timeout(deadline.saturating_duration_since(Instant::now()))
+            }
             None => self.inputs.recv().map_err(RecvTimeoutError::from),
         };
         pulse.beat();
         match input {
-            Ok(input) => self.take(input),
+            Ok(input) => {
+                // Not every input reaches the replica, so a stream of them could hold its timers up.
+                self.take(input)?;
+                let is_late = |due_us| due_us <= self.clock.now().steady_us;
+                if self.replica.deadline().is_some_and(is_late) {
+                    self.handle(Event::Tick)
+                } else {
+                    Ok(())
+                }
+            }
             Err(RecvTimeoutError::Timeout) => self.handle(Event::Tick),
             Err(RecvTimeoutError::Disconnected) => Err(Stop::Closed),
         }
@@ -138,10 +150,7 @@ impl Consensus {
                 self.replica.set_signers(signers);
                 self.handle(Event::Tick)
             }
-            Input::Wake => {
-                self.shared.is_waking.store(false, Ordering::SeqCst);
-                Ok(())
-            }
+            Input::Wake => Ok(()),
             Input::Stop => Err(Stop::Closed),
         }
     }
@@ -229,6 +238,7 @@ impl Consensus {
     /// Brings the replica, the mempool and the RPC server up to date with each other.
     fn follow_up(&mut self) -> Result<(), Stop> {
         let shared = self.shared.clone();
+        shared.alarm.arm();
         let now = Instant::now();
         if self.chores_at.take_if(|due| *due <= now).is_some() {
             shared.mempool.sweep(self.replica.committed());
@@ -251,7 +261,15 @@ impl Consensus {
         if !shared.mempool.is_empty() {
             self.chores_at.get_or_insert(now + CHORES_EVERY);
         }
-        shared.metrics.set_work_waiting(self.replica.has_work());
+        let has_work = self.replica.has_work();
+        shared.metrics.set_work_waiting(has_work);
+        if has_work && self.replica.seat().is_some() && self.replica.silent_through().is_none() {
+            shared.alarm.relax(if self.forwarder.is_keeping() {
+                Interest::None
+            } else {
+                Interest::Ours
+            });
+        }
         let silent_through = self.replica.silent_through();
         if std::mem::replace(&mut self.silent_through, silent_through) != silent_through {
             notices::log_silence(silent_through);

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
 use std::time::Duration;
 
-use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use fhs_consensus::limits::MAX_BLOCK_TRANSACTIONS;
 use fhs_consensus::{Cause, Commit, Event, Transition};
 use fhs_ledger::Executor;
@@ -61,7 +61,7 @@ impl Execution {
             self.measure(&report);
             // A receipt without effect can make a waiting transaction ready again.
             if report.blocks.iter().any(|block| !block.receipts.iter().all(|r| r.had_effect())) {
-                self.shared.wake();
+                self.shared.wake(true);
             }
             self.shared.announce_drops();
             pulse.rest();

@@ -32,7 +32,8 @@ pub(super) struct Forwarder {
     room: Room,
     /// Turns left before the chain counts as quiet again.
     busy_turns: usize,
-    is_holding: bool,
+    /// Whether our transactions wait for our own turn, which is this one or near.
+    is_keeping: bool,
     stall_at: Option<Instant>,
 }
 
@@ -44,7 +45,7 @@ impl Forwarder {
             sent: Vec::new(),
             room: Room::default(),
             busy_turns: 0,
-            is_holding: false,
+            is_keeping: false,
             stall_at: None,
         }
     }
@@ -52,6 +53,10 @@ impl Forwarder {
     /// When to call [`Forwarder::run`] again.
     pub(super) fn deadline(&self) -> Option<Instant> {
         self.stall_at
+    }
+
+    pub(super) fn is_keeping(&self) -> bool {
+        self.is_keeping
     }
 
     pub(super) fn note_block(&mut self, block: &Block) {
@@ -102,7 +107,7 @@ impl Forwarder {
                 network.send_transactions(validator.network_key, &oldest);
             }
         }
-        if primary == self.identity || self.is_holding {
+        if self.is_keeping {
             return;
         }
         let batch = mempool.lock().take_unsent(&mut self.room);
@@ -118,10 +123,10 @@ impl Forwarder {
         let epoch = replica.committed().epoch();
         let is_busy = self.busy_turns > 0 && is_validator;
         self.busy_turns = self.busy_turns.saturating_sub(1);
-        self.is_holding = is_busy
-            && replica.seat().is_some()
+        let mut near = replica.upcoming().take(if is_busy { NEAR_VIEWS } else { 1 });
+        self.is_keeping = replica.seat().is_some()
             && replica.silent_through().is_none()
-            && replica.upcoming().take(NEAR_VIEWS).any(|(_, primary)| primary == self.identity);
+            && near.any(|(_, primary)| primary == self.identity);
         // When all are busy, all together should send a primary about one block.
         let (params, share) = (epoch.params(), if is_busy { epoch.validators().len() } else { 1 });
         let bytes = (params.max_block_bytes as usize / share)

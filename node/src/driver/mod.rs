@@ -7,6 +7,7 @@
 //! ```
 
 mod admission;
+mod alarm;
 mod consensus;
 mod execution;
 mod forwarding;
@@ -15,9 +16,9 @@ mod notices;
 mod outbox;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::AtomicUsize;
+use std::sync::mpsc::{Sender, channel};
 
-use crossbeam_channel::Sender;
 use fhs_consensus::crypto::SharedSigner;
 use fhs_consensus::{
     Block, ChainState, Event, FinalityProof, Hash, Invalid, Message, NetworkKey, Qc, Replica,
@@ -27,9 +28,11 @@ use fhs_ledger::store::Executed;
 use fhs_ledger::{Executor, MarkFile, Store};
 use fhs_monitoring::Metrics;
 use fhs_rpc::server::{self, Admission, Refusal};
+use parking_lot::Mutex;
 use tokio::sync::{broadcast, oneshot, watch};
 
 use self::admission::{Queued, Request};
+use self::alarm::Alarm;
 use self::consensus::Consensus;
 use self::execution::{Execution, MIN_BLOCK_TRANSACTIONS};
 use self::inbox::{Delivery, OFFER_OVERHEAD_BYTES};
@@ -107,7 +110,7 @@ pub(crate) struct Shared {
     metrics: Arc<Metrics>,
     runtime: tokio::runtime::Handle,
     inputs: Sender<Input>,
-    is_waking: AtomicBool,
+    alarm: Alarm,
     admissions: Sender<Queued>,
     admission_workers: usize,
     from_clients: Arc<Budget>,
@@ -122,9 +125,9 @@ pub(crate) fn start(setup: Setup, threads: &mut Threads) -> Result<Arc<Shared>, 
     let (replica, actions) = Replica::start(startup, clock.now());
     mempool.set_system(replica.pending());
 
-    let (inputs, input_queue) = crossbeam_channel::unbounded();
-    let (admissions, admission_queue) = crossbeam_channel::unbounded();
-    let (jobs, job_queue) = crossbeam_channel::unbounded();
+    let (inputs, input_queue) = channel();
+    let (admissions, admission_queue) = channel();
+    let (jobs, job_queue) = channel();
     let (outbox, writer) = Outbox::new(network.clone(), jobs, store.clone(), mark, metrics.clone());
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     let shared = Arc::new(Shared {
@@ -137,7 +140,7 @@ pub(crate) fn start(setup: Setup, threads: &mut Threads) -> Result<Arc<Shared>, 
         metrics,
         runtime: tokio::runtime::Handle::current(),
         inputs,
-        is_waking: AtomicBool::new(false),
+        alarm: Alarm::default(),
         admissions,
         // Half the cores, so that no flood of offers starves consensus and execution.
         admission_workers: cores.div_ceil(2),
@@ -150,6 +153,7 @@ pub(crate) fn start(setup: Setup, threads: &mut Threads) -> Result<Arc<Shared>, 
     threads.spawn("writer", |pulse| writer.run(pulse))?;
     let consensus = Consensus::new(shared.clone(), replica, clock, input_queue, outbox);
     threads.spawn("consensus", |pulse| consensus.run(actions, pulse))?;
+    let admission_queue = Arc::new(Mutex::new(admission_queue));
     for _ in 0..shared.admission_workers {
         let (shared, queue) = (shared.clone(), admission_queue.clone());
         threads.spawn("admission", move |pulse| admission::work(&shared, &queue, pulse))?;
@@ -205,8 +209,9 @@ impl Shared {
         let _ = self.inputs.send(input);
     }
 
-    fn wake(&self) {
-        if !self.is_waking.swap(true, Ordering::SeqCst) {
+    /// Says that transactions have become ready, and whether any is ours to forward.
+    fn wake(&self, is_ours: bool) {
+        if self.alarm.trip(is_ours) {
             self.send(Input::Wake);
         }
     }

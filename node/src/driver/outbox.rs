@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::mpsc::{Receiver, Sender, SyncSender, channel, sync_channel};
 use std::time::Instant;
 
-use crossbeam_channel::{Receiver, Sender};
 use fhs_consensus::{Action, Commit, Message, Phase, Transition};
 use fhs_ledger::store::Save;
 use fhs_ledger::{MarkFile, Store};
@@ -66,7 +66,7 @@ impl Exits {
         });
         let _permit = self.unexecuted.take(bytes.sum());
         let state = commit.blocks.last().map(|last| last.state.clone());
-        let (done, executed) = crossbeam_channel::bounded(1);
+        let (done, executed) = channel();
         self.execution.send(Job { commit, done, _permit }).map_err(|_| Closed)?;
         // Were we to sign in the new epoch and then lose this commit, we could sign in neither.
         if ends_epoch {
@@ -102,7 +102,7 @@ fn log_signed(action: &Action) {
 /// The consensus thread's end.
 pub(super) struct Outbox {
     exits: Exits,
-    batches: Sender<Vec<Action>>,
+    batches: SyncSender<Vec<Action>>,
     /// Batches that the writer has not finished. It stays above zero if the writer fails.
     outstanding: Arc<AtomicUsize>,
 }
@@ -126,7 +126,7 @@ impl Outbox {
         metrics: Arc<Metrics>,
     ) -> (Self, Writer) {
         let exits = Exits { network, execution, unexecuted: Budget::new(MAX_UNEXECUTED_BYTES) };
-        let (sender, batches) = crossbeam_channel::bounded(MAX_BATCHES);
+        let (sender, batches) = sync_channel(MAX_BATCHES);
         let outstanding = Arc::<AtomicUsize>::default();
         let outbox =
             Self { exits: exits.clone(), batches: sender, outstanding: outstanding.clone() };

@@ -19,8 +19,8 @@ use fhs_rpc::server::{Admission, Refusal, Whereabouts};
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
 use self::dropped::DropReason;
-use self::pool::Pool;
 pub(crate) use self::pool::Room;
+use self::pool::{Entry, Pool};
 use crate::clock::wall_us;
 use crate::config::MempoolConfig;
 
@@ -183,7 +183,10 @@ impl Mempool {
         if let Some(last) = commit.blocks.last()
             && last.state.epoch().number() != last.block.header().epoch
         {
-            self.sweep(&last.state);
+            let context = Context::after(&last.state, wall_us());
+            let screen =
+                |entry: &Entry| self.application.screen(&context, &entry.transaction).err();
+            self.lock().sweep(Instant::now(), screen);
         }
         lost
     }
@@ -200,9 +203,8 @@ impl Mempool {
     /// Drops what has expired or waited too long.
     pub(crate) fn sweep(&self, committed: &ChainState) {
         let context = Context::after(committed, wall_us());
-        let screen =
-            |transaction: &Transaction| self.application.screen(&context, transaction).err();
-        self.lock().sweep(Instant::now(), screen);
+        self.lock()
+            .sweep(Instant::now(), |entry| context.check_expiry(entry.envelope.expiry_us).err());
     }
 
     /// Notes which system transactions the replica now holds.

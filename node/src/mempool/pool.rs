@@ -377,11 +377,7 @@ impl Pool {
     }
 
     /// Drops what has waited too long, or no longer passes `screen`.
-    pub(super) fn sweep(
-        &mut self,
-        now: Instant,
-        screen: impl Fn(&Transaction) -> Option<Rejection>,
-    ) {
+    pub(super) fn sweep(&mut self, now: Instant, screen: impl Fn(&Entry) -> Option<Rejection>) {
         let seconds = self.config.ttl_seconds;
         let verdict = |entry: &Entry| match (
             now - entry.admitted > Duration::from_secs(seconds),
@@ -389,7 +385,7 @@ impl Pool {
         ) {
             (true, true) => Some(DropReason::NonceGap { seconds }),
             (true, false) => Some(DropReason::TimedOut { seconds }),
-            (false, _) => screen(&entry.transaction).map(DropReason::Rejected),
+            (false, _) => screen(entry).map(DropReason::Rejected),
         };
         let doomed = self.entries.iter().filter_map(|(&hash, entry)| Some((hash, verdict(entry)?)));
         let doomed: Vec<_> = doomed.filter(|(hash, _)| !self.flights.holds(hash)).collect();
