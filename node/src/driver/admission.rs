@@ -19,10 +19,13 @@ use crate::mempool::Offer;
 /// Waiting requests are joined up to this many transactions, as signatures are cheaper in batches.
 const BATCH_TRANSACTIONS: usize = 512;
 
+/// Where the verdicts on one request go.
+pub(super) type Reply = oneshot::Sender<Vec<Admission>>;
+
 /// Transactions to be checked.
 pub(super) enum Request {
     /// From a client, or taken back from an abandoned block or an earlier run.
-    Own { transactions: Vec<Transaction>, reply: Option<oneshot::Sender<Vec<Admission>>> },
+    Own { transactions: Vec<Transaction>, reply: Option<Reply> },
     /// Slices of one frame from a peer.
     Forwarded { batch: Vec<Bytes>, is_ours: bool },
 }
@@ -60,7 +63,7 @@ pub(super) fn work(
 struct Batch {
     offers: Vec<Offer>,
     /// For each request, how many offers it made and who waits for the verdicts.
-    replies: Vec<(usize, Option<oneshot::Sender<Vec<Admission>>>, Permit)>,
+    replies: Vec<(usize, Option<Reply>, Permit)>,
 }
 
 impl Batch {

@@ -31,7 +31,7 @@ use fhs_rpc::server::{self, Admission, Refusal};
 use parking_lot::Mutex;
 use tokio::sync::{broadcast, oneshot, watch};
 
-use self::admission::{Queued, Request};
+use self::admission::{Queued, Reply, Request};
 use self::alarm::Alarm;
 use self::consensus::Consensus;
 use self::execution::{Execution, MIN_BLOCK_TRANSACTIONS};
@@ -174,11 +174,7 @@ impl Shared {
     }
 
     /// Says whether the queue had room.
-    fn offer(
-        &self,
-        transactions: Vec<Transaction>,
-        reply: Option<oneshot::Sender<Vec<Admission>>>,
-    ) -> bool {
+    fn offer(&self, transactions: Vec<Transaction>, reply: Option<Reply>) -> bool {
         let bytes = transactions.iter().map(|tx| tx.bytes().len() + OFFER_OVERHEAD_BYTES).sum();
         let Some(permit) = self.from_clients.try_take(bytes) else { return false };
         let _ = self.admissions.send(Some((Request::Own { transactions, reply }, permit)));
