@@ -67,10 +67,13 @@ test-js: node_modules
 dist: build ## Pack a release archive into target/dist
 	scripts/dist.sh $(FHS) $(TARGET)/dist
 
-test-dist: dist
-	scripts/check-install.sh archive $(TARGET)/dist
+# Packs the binary that the tests built. `dist` would compile it again, with fewer features.
+test-dist: test-rust
+	scripts/dist.sh $(FHS) $(TARGET)/test-dist
+	scripts/check-install.sh archive $(TARGET)/test-dist
 
-test-install: test-dist ## Check that the archive and cargo install each give a working fhs (slow)
+test-install: dist ## Check that the archive and cargo install each give a working fhs (slow)
+	scripts/check-install.sh archive $(TARGET)/dist
 	scripts/check-install.sh cargo
 
 bench: build ## Reproduce the figures in docs/performance.md
@@ -99,3 +102,23 @@ soak: testkit ## Watch memory and file descriptors under 30 minutes of traffic; 
 
 snapshot-run: setup ## Have a follower join a pruned chain of 1,000,000 accounts by snapshot
 	$(CARGO) test $(FLAGS) -p fhs-cli --test sync -- --ignored --nocapture
+
+.PHONY: simulator simulate-long evaluation
+
+simulator:
+	@scripts/packages.sh build
+	$(CARGO) build $(FLAGS) -p fhs-simulator
+
+simulate-long: simulator ## Run 1,000,000 Twins scenarios and 100,000 fault schedules; takes SEED
+	$(FHS)-sim twins --scenarios 1000000 --seed $(or $(SEED),1) --json
+	$(FHS)-sim faults --scenarios 100000 --seed $(or $(SEED),1) --json
+	$(CARGO) test $(FLAGS) -p fhs-simulator --bin fhs-sim -- --ignored --nocapture
+
+evaluation: simulator ## Regenerate the tables and plots of docs/evaluation.md
+	$(FHS)-sim evaluate --page docs/evaluation.md
+
+.PHONY: bench-store
+
+bench-store: ## Measure the store's CPU time for each transaction
+	@scripts/packages.sh build
+	$(CARGO) test $(FLAGS) --workspace --lib store::tests::speed -- --ignored --nocapture --test-threads 1

@@ -188,14 +188,20 @@ impl Db {
         Ok(self.rocks.ingest_external_file_cf_opts(self.handle(family), &options, vec![path])?)
     }
 
-    /// Drops the derived families without reading them, since they may be damaged.
-    pub(super) fn recreate_derived(&mut self) -> Result<()> {
-        for family in Family::ALL.into_iter().filter(|family| family.is_derived()) {
-            let options = tuning::family(family, &self.cache, &self.oldest)?;
-            self.rocks.drop_cf(family.name())?;
-            self.rocks.create_cf(family.name(), &options)?;
+    /// Empties the derived families without reading them, since they may be damaged.
+    pub(super) fn without_derived(mut self) -> Result<Self> {
+        let is_used = |family: &Family| self.number(*family, "rocksdb.total-sst-files-size") > 0;
+        let derived = Family::ALL.into_iter().filter(|family| family.is_derived());
+        let used = Vec::from_iter(derived.filter(is_used));
+        if used.is_empty() {
+            return Ok(self);
         }
-        Ok(())
+        used.into_iter().try_for_each(|family| self.rocks.drop_cf(family.name()))?;
+        // Opening makes them again. The binding's `create_cf` would free a compaction filter that
+        // RocksDB goes on using.
+        let directory = self.directory.clone();
+        drop(self);
+        Self::open(directory)
     }
 
     /// Gives back the space of what has been deleted below `end`.

@@ -33,6 +33,8 @@ mod scratch;
 mod snapshot;
 mod statistics;
 mod tables;
+#[cfg(test)]
+mod tests;
 mod tuning;
 mod verify;
 mod view;

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
-use fhs_consensus::{ChainState, Epoch, Height};
+use fhs_consensus::{ChainState, Epoch, ExecutionResult, Height};
 use fhs_genesis::Genesis;
 use parking_lot::{Mutex, RwLock};
 
@@ -17,7 +17,7 @@ use super::loader::Loader;
 use super::records::{Outcome, Part, meta};
 use super::tables::Tables;
 use super::voting::BlockTree;
-use super::{Executor, Options, Progress, Result, Store, StoreError, snapshot};
+use super::{Executor, Options, Progress, Restore, Result, Store, StoreError, snapshot};
 use crate::Application;
 use crate::roots::genesis_receipts_root;
 
@@ -34,9 +34,12 @@ impl Store {
         let mut db = open_db(directory, &origin)?;
         check_not_rebuilding(&db)?;
         if db.get::<Height>(Family::Meta, meta::TIP)?.is_none() {
-            found(&mut db, genesis, &origin, application)?;
+            db = found(db, genesis, &origin, application)?;
         }
-        Self::load(db, origin.epoch(), options)
+        let store = Self::load(db, origin.epoch(), options)?;
+        // This frees the chunks of a snapshot that the chain has passed by other means.
+        Restore::resume(store.clone())?;
+        Ok(store)
     }
 
     /// Opens a database that exists, for jobs that execute nothing.
@@ -63,7 +66,7 @@ impl Store {
     }
 
     /// Throws away the state, receipts and indexes, and computes them again from the blocks, which
-    /// must all be there. The safety record stays. Returns the last block's height.
+    /// must all be there. The safety record stays. Returns the last block's result.
     ///
     /// If it is interrupted, the database cannot be opened until it has been run to its end.
     pub fn rebuild(
@@ -71,7 +74,7 @@ impl Store {
         genesis: &Genesis,
         application: Arc<dyn Application>,
         progress: &mut dyn FnMut(Progress),
-    ) -> Result<Height> {
+    ) -> Result<ExecutionResult> {
         let origin = genesis.chain_state()?;
         require_database(directory, origin.summary().block)?;
         let mut db = open_db(directory, &origin)?;
@@ -89,7 +92,7 @@ impl Store {
         let mut batch = db.batch();
         batch.put(Family::Meta, meta::REBUILD, &tip);
         batch.write_synced()?;
-        found(&mut db, genesis, &origin, &*application)?;
+        db = found(db, genesis, &origin, &*application)?;
 
         let store = Self::load(db, origin.epoch(), Options::default())?;
         store.tree.lock().holds_bodies_through(tip);
@@ -102,7 +105,7 @@ impl Store {
         let mut batch = store.db.batch();
         batch.delete(Family::Meta, meta::REBUILD);
         batch.write_synced()?;
-        Ok(tip)
+        Ok(store.tables.read().outcome.result)
     }
 }
 
@@ -119,20 +122,15 @@ fn check_not_rebuilding(db: &Db) -> Result<()> {
 
 /// Writes the state at height 0, over whatever an earlier attempt left.
 fn found(
-    db: &mut Db,
+    db: Db,
     genesis: &Genesis,
     origin: &ChainState,
     application: &dyn Application,
-) -> Result<()> {
-    let is_used = |family: &Family| {
-        family.is_derived() && db.number(*family, "rocksdb.total-sst-files-size") > 0
-    };
-    if Family::ALL.iter().any(is_used) {
-        db.recreate_derived()?;
-    }
+) -> Result<Db> {
+    let db = db.without_derived()?;
     let mut state = BTreeMap::new();
     application.genesis(genesis, &mut state);
-    let mut loader = Loader::new(db, Height(0));
+    let mut loader = Loader::new(&db, Height(0));
     for (key, value) in state.into_iter().filter(|(key, _)| !key.starts_with(RESERVED_PREFIX)) {
         loader.add(key, value)?;
     }
@@ -144,7 +142,8 @@ fn found(
     batch.put(Family::Meta, meta::TIP, &Height(0));
     batch.write_synced()?;
     // Out of the log, so that no damage to the log takes genesis with it.
-    db.flush()
+    db.flush()?;
+    Ok(db)
 }
 
 pub(super) fn load_tables(db: &Arc<Db>, first: &Arc<Epoch>, options: &Options) -> Result<Tables> {
