@@ -11,6 +11,9 @@ use crate::output::{Output, table};
 /// The fields that hold base64, which a reader would rather see decoded.
 const BYTES_FIELDS: [&str; 3] = ["key", "value", "bodies"];
 
+/// The most of a value that a table shows.
+const TABLE_VALUE_BYTES: usize = 100;
+
 /// An answer in both forms. The text is built up from parts of the JSON.
 pub(crate) struct Report {
     pub(crate) json: Value,
@@ -46,7 +49,7 @@ impl Report {
             return self.paragraph(if_empty);
         }
         let titles = columns.iter().map(|column| column.replace('_', " ").to_uppercase()).collect();
-        let row = |item: &Value| columns.iter().map(|name| cell(name, &item[name])).collect();
+        let row = |item: &Value| columns.iter().map(|name| short_cell(name, &item[name])).collect();
         let text = table(std::iter::once::<Vec<_>>(titles).chain(items.iter().map(row)));
         self.paragraph(&text)
     }
@@ -57,7 +60,7 @@ impl Report {
         let bodies = self.items("/bodies");
         let lines = self.items("/transactions").iter().enumerate().map(|(position, hash)| {
             let has_failed = failed.binary_search(&(position as u64)).is_ok();
-            let body = bodies.get(position).map(|body| cell("bodies", body));
+            let body = bodies.get(position).map(|body| short_cell("bodies", body));
             let verdict = if has_failed { "failed" } else { "" };
             [position.to_string(), cell("hash", hash), verdict.into(), body.unwrap_or_default()]
         });
@@ -95,6 +98,18 @@ fn cell(name: &str, value: &Value) -> String {
     }
 }
 
+/// A cell of a table, where one long value must not swamp the other rows. Keys stay whole.
+fn short_cell(name: &str, value: &Value) -> String {
+    let encoded = value.as_str().filter(|_| name != "key" && BYTES_FIELDS.contains(&name));
+    let bytes = encoded.and_then(|text| STANDARD.decode_to_vec(text).ok()).unwrap_or_default();
+    if bytes.len() <= TABLE_VALUE_BYTES {
+        return cell(name, value);
+    }
+    let end = str::from_utf8(&bytes)
+        .map_or(TABLE_VALUE_BYTES, |text| text.floor_char_boundary(TABLE_VALUE_BYTES));
+    format!("{}… ({} bytes)", one_line(&bytes[..end]), bytes.len())
+}
+
 /// Plain text as it is. Anything else goes in quotes with escapes, so that chain data can neither
 /// drive a terminal nor pass for another line of the answer.
 pub(crate) fn one_line(bytes: &[u8]) -> String {
@@ -117,7 +132,14 @@ pub(crate) fn one_line(bytes: &[u8]) -> String {
 
 #[cfg(test)]
 mod tests {
-    use super::one_line;
+    use super::*;
+
+    #[test]
+    fn a_table_cuts_a_long_value_between_characters() {
+        let value = STANDARD.encode_to_string("€".repeat(50)).into();
+        assert_eq!(short_cell("value", &value), format!("{}… (150 bytes)", "€".repeat(33)));
+        assert_eq!(short_cell("key", &value), "€".repeat(50));
+    }
 
     #[test]
     fn only_plain_text_is_shown_as_it_is() {

@@ -5,7 +5,7 @@
 use anyhow::{Context, bail, ensure};
 use fhs_consensus::{ChainSummary, Epoch, Evidence, Hash, Header, Transition};
 use fhs_genesis::{Address, Genesis};
-use fhs_ledger::proof::{AsOf, Proof, ProofError, StateProof, TransactionProof};
+use fhs_ledger::proof::{Proof, ProofError, StateProof, TransactionProof};
 use fhs_ledger::{LightClient, accounts};
 use fhs_rpc::types::{self, Amount, Base64, BlockId, Stage, Time};
 use serde_json::{Value, json};
@@ -33,8 +33,8 @@ pub(crate) enum Subject {
 /// What a proof showed.
 pub(crate) struct Fact {
     pub(crate) report: Report,
-    /// For a fact that later blocks may change, when it held.
-    pub(crate) as_of: Option<AsOf>,
+    /// For a fact that later blocks may change, when it held, in microseconds since 1970.
+    pub(crate) time_us: Option<u64>,
 }
 
 impl Subject {
@@ -77,10 +77,12 @@ pub(super) fn establish(
     subject: &Subject,
     proof: &Proof,
 ) -> anyhow::Result<Fact> {
-    let lasting = |report| Ok(Fact { report, as_of: None });
+    let lasting = |report| Ok(Fact { report, time_us: None });
     match (subject, proof, subject.state_key()) {
         (Subject::Block(id), Proof::Block(proof), _) => {
-            lasting(block(light, *id, light.verify_block(proof)?)?)
+            let header = light.verify_block(proof)?;
+            let time_us = (*id == BlockId::Latest).then_some(header.time_us);
+            Ok(Fact { report: block(light, *id, header)?, time_us })
         }
         (Subject::Transaction(hash), Proof::Transaction(proof), _) => {
             lasting(transaction(light, *hash, proof)?)
@@ -94,11 +96,11 @@ pub(super) fn establish(
             let mut answer = state(genesis, subject, proof.value.as_deref())?;
             answer["height"] = json!(as_of.height);
             answer["time"] = json!(Time(as_of.time_us));
-            Ok(Fact { report: Report::plain(verified(answer)), as_of: Some(as_of) })
+            Ok(Fact { report: Report::plain(verified(answer)), time_us: Some(as_of.time_us) })
         }
         (_, Proof::Chain(proof), _) => {
-            let as_of = Some(light.verify_chain(proof)?);
-            Ok(Fact { report: chain(light, genesis, subject, &proof.summary)?, as_of })
+            let time_us = Some(light.verify_chain(proof)?.time_us);
+            Ok(Fact { report: chain(light, genesis, subject, &proof.summary)?, time_us })
         }
         _ => Err(other("question")),
     }
@@ -222,8 +224,11 @@ fn chain(
     Ok(match subject {
         Subject::Status => Report::plain(status),
         Subject::Validators => Fact::validators(epoch()?),
-        Subject::Blacklist => layout::blacklist(Report::new(listings), "")
-            .paragraph(&format!("Verified as of height {}.", summary.height)),
+        Subject::Blacklist => layout::blacklist(Report::new(listings), "").paragraph(&format!(
+            "Verified as of height {}, {}.",
+            summary.height,
+            Time(summary.time_us)
+        )),
         Subject::Chain => {
             status["validators"] = json!(epoch()?.validators());
             status["blacklist"] = json!(listings);

@@ -18,7 +18,7 @@ pub(crate) struct Trust {
     /// Also require the epoch that starts from this block, and distrust all keys before it
     #[arg(long, global = true, value_name = "HASH")]
     checkpoint: Option<Hash>,
-    /// Refuse a state that is older than this, such as 90s or 10m
+    /// Refuse a state, or a latest block, that is older than this, such as 90s or 10m
     #[arg(long, global = true, value_name = "SPAN")]
     max_age: Option<SignedDuration>,
 }
@@ -84,11 +84,10 @@ impl Verifier {
     /// What `proof` shows about `subject`.
     pub(crate) fn verify(&self, subject: &Subject, proof: &Proof) -> anyhow::Result<Fact> {
         let fact = facts::establish(self.light()?, &self.genesis, subject, proof)?;
-        if let (Some(max_age), Some(as_of)) = (self.trust.max_age, fact.as_of) {
+        if let (Some(max_age), Some(time_us)) = (self.trust.max_age, fact.time_us) {
             let now_us = Timestamp::now().as_microsecond().unsigned_abs();
-            let age =
-                SignedDuration::from_millis((now_us.saturating_sub(as_of.time_us) / 1000) as i64);
-            ensure!(age <= max_age, "the state at height {} is {age:#} old", as_of.height);
+            let age = SignedDuration::from_micros(now_us.saturating_sub(time_us) as i64);
+            ensure!(age <= max_age, "the answer is {age:#} old");
         }
         Ok(fact)
     }

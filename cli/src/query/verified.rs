@@ -27,7 +27,9 @@ pub(super) async fn ask(
     ensure!(found == expected, unverified(ProofError::WrongChain { found, expected }));
 
     let (subject, proof) = match &question {
-        Question::Block { block, .. } if is_genesis(*block, client, expected).await? => {
+        Question::Block { block, .. }
+            if [BlockId::Height(0), BlockId::Hash(expected)].contains(block) =>
+        {
             ensure!(save_to.is_none(), "the genesis file itself is the proof of block 0");
             return Ok(Fact::genesis_block(verifier.genesis(), expected));
         }
@@ -58,14 +60,6 @@ pub(super) async fn ask(
     }
     save_to.map_or(Ok(()), |path| save(&verifier, proof, path))?;
     Ok(report)
-}
-
-async fn is_genesis(block: BlockId, client: &Client, genesis_hash: Hash) -> anyhow::Result<bool> {
-    Ok(match block {
-        BlockId::Height(height) => height == 0,
-        BlockId::Hash(hash) => hash == genesis_hash,
-        BlockId::Latest => client.status().await?.height == 0,
-    })
 }
 
 /// What the proof must be about, and the proof that the node offers.

@@ -90,6 +90,7 @@ fn answers_are_verified_across_epochs_and_their_proofs_hold_offline() {
         (format!("block {height} {from_checkpoint}"), "only epochs 2 to 2"),
         (format!("status --checkpoint {hash}"), "no epoch starts from"),
         (format!("account {owner} --max-age 0s"), " old"),
+        ("block latest --max-age 0s".into(), " old"),
         (format!("account {owner} --height 0"), "--height"),
         (format!("history {owner}"), "has no proof"),
         (format!("tx {}", Hash::default()), "nothing of the kind"),

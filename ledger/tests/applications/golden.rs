@@ -221,3 +221,28 @@ fn the_formats_page_quotes_only_true_vectors() {
         assert!(vectors.contains(hex), "{hex} is in no vector");
     }
 }
+
+/// The vectors come from a plain rebuild of the tree, so this ties the real executor to them.
+#[cfg(feature = "store")]
+#[test]
+fn the_executor_reaches_the_same_results() {
+    use std::sync::Arc;
+
+    use fhs_consensus::{Commit, Committed};
+    use fhs_ledger::{Executor, Store};
+
+    let (chain, directory) = (Chain::sample(), tempfile::tempdir().unwrap());
+    let application = Arc::new(accounts::Accounts);
+    let store =
+        Store::open(directory.path(), &genesis(), &*application, Default::default()).unwrap();
+    let executor = Executor::new(store.clone(), application);
+    for step in &chain.0[1..] {
+        let block = Committed { block: Arc::new(step.block().clone()), state: step.chain.clone() };
+        executor
+            .commit(&Commit { blocks: vec![block], proof: step.finality() }, |_| false)
+            .unwrap();
+    }
+    for step in &chain.0 {
+        assert_eq!(store.result(step.result.height).unwrap(), Some(step.result));
+    }
+}
