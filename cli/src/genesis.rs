@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use clap::{Args, Subcommand, ValueEnum};
-use fhs_consensus::{Params, Protocol, Rotation};
+use fhs_consensus::{EpochConfig, Params, Protocol, Rotation, Validator};
 use fhs_genesis::{Allocation, Genesis, amount, params, read_accounts_csv, text, validator};
 use jiff::Timestamp;
 use serde_json::json;
@@ -133,8 +133,7 @@ pub(crate) fn now_us() -> u64 {
 
 impl New {
     fn run(self, out: &Output) -> anyhow::Result<()> {
-        let validators = self.validators.iter().map(|path| validator::read(path));
-        let mut genesis = Genesis::new(self.chain_id, validators.collect::<Result<_, _>>()?);
+        let mut genesis = Genesis::new(self.chain_id, read_validators(&self.validators)?);
         genesis.time_us = self.time.map_or(Ok(now_us()), |time| {
             time.as_microsecond().try_into().map_err(|_| Exit::Usage.error("--time is before 1970"))
         })?;
@@ -147,9 +146,22 @@ impl New {
         genesis.accounts.sort_unstable();
         genesis.check().context("cannot make a genesis of these")?;
         genesis.write(&self.out)?;
-        out.note(format_args!("Wrote {}. Each operator should compare its hash.", self.out.display()));
+        out.note(format_args!(
+            "Wrote {}. Each operator should compare its hash.",
+            self.out.display()
+        ));
         describe(&genesis, out)
     }
+}
+
+/// Checks the set as it grows, so that a duplicate is named with its file.
+fn read_validators(paths: &[PathBuf]) -> anyhow::Result<Vec<Validator>> {
+    let mut set = EpochConfig { number: 0, validators: Vec::new(), params: Params::default() };
+    for path in paths {
+        set.validators.push(validator::read(path)?);
+        set.check().with_context(|| path.display().to_string())?;
+    }
+    Ok(set.validators)
 }
 
 fn read_settings(path: &Path) -> anyhow::Result<serde_json::Value> {

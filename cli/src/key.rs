@@ -55,13 +55,16 @@ impl Command {
 fn show(path: &Path, out: &Output) -> anyhow::Result<()> {
     let file = KeyFile::read(path)?;
     let public = file.public();
+    // Funds sent to the address of a damaged key could never be spent.
+    if matches!(public, PublicKey::Account(_)) && !file.is_encrypted() {
+        AccountKey::open(&file, None)?;
+    }
     let name = match public {
         PublicKey::Account(_) => "address",
         PublicKey::Network(_) => "network_key",
         _ => "proposal_key",
     };
-    let value =
-        json!({ name: public.to_string(), "kind": public.kind(), "encrypted": file.is_encrypted() });
+    let value = json!({ name: public.to_string(), "kind": public.kind(), "encrypted": file.is_encrypted() });
     out.print(&value, public)
 }
 

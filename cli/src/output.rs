@@ -85,7 +85,8 @@ where
 {
     let cells = |row: R| row.into_iter().map(|cell| cell.to_string()).collect::<Vec<_>>();
     let rows: Vec<Vec<String>> = rows.into_iter().map(cells).collect();
-    let width = |column: usize| rows.iter().filter_map(|row| Some(row.get(column)?.chars().count())).max();
+    let width =
+        |column: usize| rows.iter().filter_map(|row| Some(row.get(column)?.chars().count())).max();
     let widths: Vec<usize> = (0..).map_while(width).collect();
     let line = |row: &Vec<String>| {
         let pad = |(cell, width): (&String, &usize)| {

@@ -86,11 +86,11 @@ pub(crate) fn read_genesis(home: &Home) -> anyhow::Result<Genesis> {
 fn watch_for_stop(mut signals: Signals, with_stdin: bool) -> oneshot::Receiver<()> {
     let (sender, receiver) = oneshot::channel();
     tokio::spawn(async move {
-        let cause = tokio::select! {
+        let by = tokio::select! {
             signal = signals.next() => signal,
-            () = stdin_closed(), if with_stdin => "the parent process asked",
+            () = stdin_closed(), if with_stdin => "the parent process",
         };
-        tracing::info!(cause, "stopping");
+        tracing::info!(by, "asked to stop");
         // The node may have stopped by itself already.
         let _ = sender.send(());
         tokio::select! {

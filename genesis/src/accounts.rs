@@ -157,6 +157,9 @@ fn parse_row(row: &StringRecord, layout: &Layout) -> Result<Option<Allocation>, 
         return Err("a quote is opened and not closed".into());
     }
     let text = cell(row, layout.address);
+    if text.is_empty() {
+        return Err("the address is empty".into());
+    }
     let shown = || text.chars().take(70).collect::<String>();
     let address = text.parse().map_err(|cause| format!("{:?}: {cause}", shown()))?;
     let balance = amount::parse(cell(row, layout.balance));

@@ -88,6 +88,10 @@ pub fn deserialize<'de, D: Deserializer<'de>>(deserializer: D) -> Result<u128, D
         }
 
         fn visit_f64<E: de::Error>(self, amount: f64) -> Result<u128, E> {
+            // Some tools write 1 as 1.0. None rounds a number this small.
+            if f64::from(amount as u32) == amount {
+                return Ok(amount as u128);
+            }
             Err(E::custom(format_args!(
                 "{amount:?} has a fraction or may have been rounded; write every digit, in quotes"
             )))

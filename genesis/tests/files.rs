@@ -56,13 +56,14 @@ fn encodings(text: &str) -> Vec<Vec<u8>> {
     ]
 }
 
-/// Reverses every object, pads every string, and puts hex and addresses in upper case.
+/// Reverses every object, pads every string, writes 1 as 1.0, and puts hex in upper case.
 fn retyped(value: &Value) -> Value {
     match value {
         Value::Object(keys) => keys.iter().rev().map(|(k, v)| (k.clone(), retyped(v))).collect(),
         Value::Array(items) => items.iter().map(retyped).collect(),
         Value::String(text) if text.len() > 60 => format!(" {} ", text.to_uppercase()).into(),
         Value::String(text) => format!("\u{a0}{text} ").into(),
+        Value::Number(count) => count.as_f64().into(),
         other => other.clone(),
     }
 }
@@ -235,6 +236,7 @@ fn a_wrong_row_is_named_with_its_line() {
         ("address,balance\n$A\n", "line 2: balance \"\" is empty"),
         ("address,balance\n$A,1\n\n\n$B,1\n$A,2\n", "line 6: $A is also on line 2"),
         ("address,balance\n$A,1\nTotal,1\n", "line 3: \"Total\": an address starts with fhs1"),
+        ("address,balance\n,1\n", "line 2: the address is empty"),
         ("address,balance\n$Aq,1\n", "has 62 characters, and this has 63"),
         ("address,balance,amount\n$A,1,2\n", "line 1: the header has more than one"),
         ("address,balance,note\n$A,1,\"oops\n$B,2,\n", "line 2: a quote is opened and not closed"),

@@ -1,8 +1,9 @@
 //! A devnet's directory: making it, or finding it again.
 
-use std::fs;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+use std::{fs, thread};
 
 use anyhow::{Context, bail, ensure};
 use fhs_consensus::Hash;
@@ -18,6 +19,7 @@ use crate::{genesis, settings};
 const VALIDATORS: u16 = 4;
 const BASE_PORT: u16 = 7600;
 const PORTS_PER_NODE: usize = 10;
+const PORT_GRACE: Duration = Duration::from_secs(2);
 const ACCOUNTS: usize = 10;
 const BALANCE: u128 = 10u128.pow(18);
 
@@ -54,25 +56,37 @@ impl Devnet {
         let found = genesis_file.exists().then(|| Genesis::read(&genesis_file)).transpose()?;
         let (mut nodes, mut new_nodes) = (existing_members(dir, found.as_ref())?, Vec::new());
         let validators = match &found {
-            Some(genesis) => check_resumable(flags, genesis, &nodes).map(|()| genesis.validators.len())?,
+            Some(genesis) => {
+                check_resumable(flags, genesis, &nodes).map(|()| genesis.validators.len())?
+            }
             None => flags.validators.unwrap_or(VALIDATORS).into(),
         };
         let first_port = nodes.first().map(|node| node.config.network.listen.port());
         let base_port = first_port.or(flags.base_port).unwrap_or(BASE_PORT);
         for index in nodes.len()..validators + usize::from(flags.followers.unwrap_or(0)) {
             let (name, node) = (name(index), new_node(index, base_port, &flags.set)?);
-            nodes.push(Member { home: Home::new(dir.join(&name)), name, config: node.config.clone() });
+            nodes.push(Member {
+                home: Home::new(dir.join(&name)),
+                name,
+                config: node.config.clone(),
+            });
             new_nodes.push(node);
         }
         if !flags.init_only {
-            nodes.iter().try_for_each(check_ports)?;
+            // The nodes of a devnet that was just killed take a moment to let their ports go.
+            let deadline = Instant::now() + found.as_ref().map_or(Duration::ZERO, |_| PORT_GRACE);
+            while let Err(error) = nodes.iter().try_for_each(check_ports) {
+                ensure!(Instant::now() < deadline, error);
+                thread::sleep(PORT_GRACE / 100);
+            }
         }
 
         let is_new = found.is_none();
         let genesis = found.map_or_else(|| new_genesis(flags, &new_nodes[..validators]), Ok)?;
         let homes = nodes[nodes.len() - new_nodes.len()..].iter().map(|node| &node.home);
         let follower_keys = new_nodes.iter().map(|node| node.network.network_key());
-        let follower_keys: Vec<_> = follower_keys.skip(if is_new { validators } else { 0 }).collect();
+        let follower_keys: Vec<_> =
+            follower_keys.skip(if is_new { validators } else { 0 }).collect();
         for (node, home) in new_nodes.iter_mut().zip(homes) {
             let own_key = node.network.network_key();
             node.config.network.allow.extend(follower_keys.iter().filter(|key| **key != own_key));
@@ -83,7 +97,8 @@ impl Devnet {
             // Last, since this file is what marks the directory as a whole devnet.
             genesis.write(&genesis_file)?;
         }
-        let target = |it: &Member| Target { name: it.name.clone(), address: it.config.metrics.listen };
+        let target =
+            |it: &Member| Target { name: it.name.clone(), address: it.config.metrics.listen };
         let targets: Vec<_> = nodes.iter().map(target).collect();
         let monitoring =
             fhs_monitoring::write_config(&dir.join("monitoring"), &genesis.chain_id, &targets)?;
@@ -112,7 +127,8 @@ fn existing_members(dir: &Path, genesis: Option<&Genesis>) -> anyhow::Result<Vec
         );
         return Ok(Vec::new());
     };
-    let is_member = |&index: &usize| index < genesis.validators.len() || dir.join(name(index)).exists();
+    let is_member =
+        |&index: &usize| index < genesis.validators.len() || dir.join(name(index)).exists();
     let member = |index| {
         let (name, home) = (name(index), Home::new(dir.join(name(index))));
         let config = Config::read(&home.config_file())
@@ -160,7 +176,8 @@ fn check_resumable(flags: &Command, genesis: &Genesis, nodes: &[Member]) -> anyh
 fn new_node(index: usize, base_port: u16, assignments: &[String]) -> anyhow::Result<NewNode> {
     let port = u16::try_from(usize::from(base_port) + PORTS_PER_NODE * index).ok();
     let port = port.filter(|port| port.checked_add(2).is_some()).ok_or_else(|| {
-        Exit::Usage.error(format_args!("--base-port {base_port} leaves no ports for {}", name(index)))
+        Exit::Usage
+            .error(format_args!("--base-port {base_port} leaves no ports for {}", name(index)))
     })?;
     let address = SocketAddr::from((Ipv4Addr::LOCALHOST, port));
     let mut node = NewNode::new(config_at(address));
@@ -191,10 +208,13 @@ fn new_genesis(flags: &Command, validators: &[NewNode]) -> anyhow::Result<Genesi
     flags.chain.apply(&mut genesis)?;
     let keys = [(); ACCOUNTS].map(|()| AccountKey::generate());
     genesis.accounts = flags.chain.accounts()?;
-    genesis.accounts.extend(keys.iter().map(|key| Allocation { address: key.address(), balance: BALANCE }));
+    genesis
+        .accounts
+        .extend(keys.iter().map(|key| Allocation { address: key.address(), balance: BALANCE }));
     genesis.accounts.sort_unstable();
     genesis.check()?;
-    fs::create_dir_all(&flags.dir).with_context(|| format!("cannot make {}", flags.dir.display()))?;
+    fs::create_dir_all(&flags.dir)
+        .with_context(|| format!("cannot make {}", flags.dir.display()))?;
     for (index, key) in keys.iter().enumerate() {
         key.write(account_file(&flags.dir, index), None)?;
     }

@@ -29,7 +29,11 @@ pub(super) async fn demo(devnet: &Devnet) -> anyhow::Result<TransactionStatus> {
     };
     let status = client.send_transaction((&transaction).into(), Some(true), None).await?;
     let logs = devnet.dir.display();
-    ensure!(status.status == Stage::Committed, "the first transaction is {}; see the logs in {logs}", status.status);
+    ensure!(
+        status.status == Stage::Committed,
+        "the first transaction is {}; see the logs in {logs}",
+        status.status
+    );
     Ok(status)
 }
 

@@ -53,7 +53,11 @@ pub(super) fn genesis(home: &Home, report: &mut Report) -> Option<Genesis> {
     Some(genesis)
 }
 
-pub(super) fn keys(home: &Home, passphrase: &PassphraseArg, report: &mut Report) -> Option<Identity> {
+pub(super) fn keys(
+    home: &Home,
+    passphrase: &PassphraseArg,
+    report: &mut Report,
+) -> Option<Identity> {
     let mut files = home.validator_key_files().unwrap_or_default();
     files.push(home.network_key_file());
     for path in files {
@@ -63,7 +67,8 @@ pub(super) fn keys(home: &Home, passphrase: &PassphraseArg, report: &mut Report)
         }
     }
     let opened = passphrase.keys(home).and_then(|keys| {
-        let proposal_keys = keys.validators()?.iter().map(|it| it.signer().proposal_key()).collect();
+        let proposal_keys =
+            keys.validators()?.iter().map(|it| it.signer().proposal_key()).collect();
         Ok(Identity { network_key: keys.network().network_key(), proposal_keys })
     });
     let fix = "give the right passphrase, or restore the file from a backup";
@@ -89,15 +94,22 @@ impl Identity {
 }
 
 /// Whether the node has a seat among `validators`, and all that it needs to fill it.
-pub(super) fn role(identity: &Identity, validators: &[Validator], config: &Config, report: &mut Report) {
+pub(super) fn role(
+    identity: &Identity,
+    validators: &[Validator],
+    config: &Config,
+    report: &mut Report,
+) {
     let is_ours = |it: &&Validator| {
         it.network_key == identity.network_key || identity.proposal_keys.contains(&it.proposal_key)
     };
-    let Some(entry @ Validator { name, weight, address, .. }) = validators.iter().find(is_ours) else {
+    let Some(entry @ Validator { name, weight, address, .. }) = validators.iter().find(is_ours)
+    else {
         return report.ok("role", "follower");
     };
     if !identity.holds(entry) {
-        let lacking = if entry.network_key == identity.network_key { "validator" } else { "network" };
+        let lacking =
+            if entry.network_key == identity.network_key { "validator" } else { "network" };
         return report.problem(
             "role",
             format_args!("this home lacks the {lacking} key of {name}"),
@@ -107,7 +119,9 @@ pub(super) fn role(identity: &Identity, validators: &[Validator], config: &Confi
     report.ok("role", format_args!("validator {name}, of weight {weight}, at {address}"));
     let is_local = ["127.", "[::1]", "localhost:"].iter().any(|start| address.starts_with(start));
     let listen = config.network.listen;
-    if (listen.ip().is_loopback() && !is_local) || !address.ends_with(&format!(":{}", listen.port())) {
+    if (listen.ip().is_loopback() && !is_local)
+        || !address.ends_with(&format!(":{}", listen.port()))
+    {
         let detail = format!("peers dial {address}, and the node listens on {listen}");
         report.warning("role", detail, "change network.listen, unless something forwards the port");
     }

@@ -55,6 +55,9 @@ pub(super) fn ports(config: &Config, running: Option<&Status>, report: &mut Repo
         } else {
             report.ok("node", detail);
         }
+    } else {
+        report
+            .ok("node", "not running, so its role and peers are judged by the genesis validators");
     }
     for (setting, address) in config.listeners() {
         match TcpListener::bind(address) {

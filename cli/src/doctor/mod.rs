@@ -119,7 +119,9 @@ impl Report {
                 Verdict::Problem => "PROBLEM",
             };
             rows.push([verdict.into(), check.to_string(), detail.clone()]);
-            rows.extend(fix.iter().map(|fix| [String::new(), String::new(), format!("fix: {fix}")]));
+            rows.extend(
+                fix.iter().map(|fix| [String::new(), String::new(), format!("fix: {fix}")]),
+            );
         }
         let problems = self.0.iter().filter(|it| it.verdict == Verdict::Problem).count();
         out.print(&json!({ "healthy": problems == 0, "findings": self.0 }), table(rows))?;

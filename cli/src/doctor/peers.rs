@@ -112,13 +112,18 @@ fn clock(genesis: &Genesis, mut leads_us: Vec<i64>, report: &mut Report) {
     let now = Timestamp::now();
     if now.as_microsecond() < genesis.time_us as i64 {
         let detail = format!("it reads {now:.0}, which is before genesis");
-        return report.warning("clock", detail, format_args!("wait for the launch, or {SET_THE_CLOCK}"));
+        return report.warning(
+            "clock",
+            detail,
+            format_args!("wait for the launch, or {SET_THE_CLOCK}"),
+        );
     }
     leads_us.sort_unstable();
     let Some(&lead_us) = leads_us.get(leads_us.len() / 2) else {
         return report.ok("clock", format_args!("{now:.0}; there is no peer to compare with"));
     };
-    let (skew_ms, side) = (lead_us.unsigned_abs() / 1000, if lead_us > 0 { "behind" } else { "ahead of" });
+    let (skew_ms, side) =
+        (lead_us.unsigned_abs() / 1000, if lead_us > 0 { "behind" } else { "ahead of" });
     let detail = format!("{skew_ms} ms {side} its peers");
     if skew_ms > genesis.params.max_clock_drift_ms {
         report.problem("clock", detail, SET_THE_CLOCK);

@@ -48,7 +48,8 @@ impl Command {
         let mut tally = Tally::new(&current);
         tally.add(&proposal).map_err(refuse)?;
 
-        let asks = !self.yes && !self.dry_run && io::stdin().is_terminal() && io::stderr().is_terminal();
+        let asks =
+            !self.yes && !self.dry_run && io::stdin().is_terminal() && io::stderr().is_terminal();
         let mut text = if asks { String::new() } else { format!("{}\n", summary.text) };
         let (path, mut signed_as) = (self.out.as_ref().unwrap_or(&self.file), None);
         if !self.dry_run {
@@ -57,14 +58,18 @@ impl Command {
             if asks {
                 confirm(&format!("{}\nSign this as {name}? [y/N]", summary.text), out)?;
             }
-            let Approval { signature, .. } = Approval::sign(&current, &proposal.next(), index, &*signer);
+            let Approval { signature, .. } =
+                Approval::sign(&current, &proposal.next(), index, &*signer);
             tally.add(&self.save(proposal, Signed { validator: name.clone(), signature })?)?;
             text += &format!("Signed as {name}, in {}.\n", path.display());
             signed_as = Some(name);
         }
         text += &format!("The {tally}.\n");
         if tally.has_quorum() {
-            text += &format!("Anyone can now run:\n  fhs validators submit {} --rpc URL", shell_word(path));
+            text += &format!(
+                "Anyone can now run:\n  fhs validators submit {} --rpc URL",
+                shell_word(path)
+            );
         }
         let mut value = json!(summary);
         value["signed_as"] = json!(signed_as);
@@ -96,7 +101,10 @@ fn lock_directory_of(file: &Path) -> Option<File> {
 }
 
 /// Which of a home's keys `current` names, and where.
-fn seat(current: &Epoch, signers: Vec<SharedSigner>) -> anyhow::Result<(ValidatorIndex, SharedSigner)> {
+fn seat(
+    current: &Epoch,
+    signers: Vec<SharedSigner>,
+) -> anyhow::Result<(ValidatorIndex, SharedSigner)> {
     let seat = (0..).zip(current.validators()).find_map(|(index, member)| {
         let signer = signers.iter().find(|signer| signer.proposal_key() == member.proposal_key)?;
         Some((index, signer.clone()))

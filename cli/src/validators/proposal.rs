@@ -64,7 +64,10 @@ impl Proposal {
 
     pub(super) fn check_chain(&self, genesis_hash: Hash) -> anyhow::Result<()> {
         let found = self.genesis_hash;
-        ensure!(found == genesis_hash, "it is for the chain with genesis hash {found}, not {genesis_hash}");
+        ensure!(
+            found == genesis_hash,
+            "it is for the chain with genesis hash {found}, not {genesis_hash}"
+        );
         Ok(())
     }
 
@@ -79,7 +82,10 @@ impl Proposal {
             client.advance(&proof).context("epoch_proofs")?;
         }
         let (proved, epoch) = (client.latest().number(), self.epoch);
-        ensure!(proved + 1 == epoch, "it proposes epoch {epoch}, and its proofs end at epoch {proved}");
+        ensure!(
+            proved + 1 == epoch,
+            "it proposes epoch {epoch}, and its proofs end at epoch {proved}"
+        );
         Ok(client.latest().clone())
     }
 }

@@ -97,7 +97,8 @@ impl Command {
         for path in &self.add {
             let new = validator::read(path)?;
             if position(set, &new.name).is_ok() {
-                let cause = format!("{} is a validator already; for new keys use --rotate", new.name);
+                let cause =
+                    format!("{} is a validator already; for new keys use --rotate", new.name);
                 return Err(Exit::Refused.error(cause));
             }
             set.push(new);

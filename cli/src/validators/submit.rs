@@ -67,17 +67,27 @@ impl Command {
         let mut value = json!(sent);
         value["epoch"] = epoch.into();
         let (hash, height) = (sent.hash, sent.height.unwrap_or_default());
-        out.print(&value, format_args!("Epoch {epoch} has begun: {hash} committed at height {height}."))
+        out.print(
+            &value,
+            format_args!("Epoch {epoch} has begun: {hash} committed at height {height}."),
+        )
     }
 
-    async fn send(&self, client: &Client, change: SystemTransaction) -> anyhow::Result<TransactionStatus> {
+    async fn send(
+        &self,
+        client: &Client,
+        change: SystemTransaction,
+    ) -> anyhow::Result<TransactionStatus> {
         let deadline = Instant::now() + Duration::from_secs(self.timeout.into());
         loop {
             let left_ms = deadline.saturating_duration_since(Instant::now()).as_millis() as u64;
-            let sent = client.send_transaction(change.transaction().into(), Some(true), Some(left_ms));
+            let sent =
+                client.send_transaction(change.transaction().into(), Some(true), Some(left_ms));
             match sent.await {
                 Ok(sent) if sent.status == Stage::Committed => return Ok(sent),
-                Ok(TransactionStatus { status: Stage::Failed | Stage::Dropped, reason, .. }) => {
+                Ok(TransactionStatus {
+                    status: Stage::Failed | Stage::Dropped, reason, ..
+                }) => {
                     let reason = reason.unwrap_or_default();
                     return Err(Exit::Failed.error(format_args!("the change failed: {reason}")));
                 }

@@ -22,7 +22,8 @@ pub(super) struct Summary {
 impl Summary {
     /// Fails if a chain could not run with `next`.
     pub(super) fn new(current: &Epoch, next: &EpochConfig) -> Result<Self, Invalid> {
-        let tolerance = Tolerance::of(&Epoch::new(current.spec().clone(), next.clone(), current.anchor())?);
+        let tolerance =
+            Tolerance::of(&Epoch::new(current.spec().clone(), next.clone(), current.anchor())?);
         let (change_hash, changes) = (next.hash(), changes(current.config(), next));
         let heading = fields(&[
             ("genesis hash", &current.spec().genesis_hash()),

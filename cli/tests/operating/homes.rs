@@ -41,7 +41,7 @@ fn genesis_check_counts_the_heaviest_validators_as_the_failures() {
         assert_eq!(check["tolerated_failures"], failures, "{names}");
     }
     assert!(fhs.run(&words("genesis check abcde.json")).ok().contains("stops without e\n"));
-    new("aba").fails_with("validator \"a\": duplicate name");
+    new("aba").fails_with("a/validator.json: validator \"a\": duplicate name");
 }
 
 #[test]

@@ -25,7 +25,12 @@ pub fn parse_json<T: DeserializeOwned>(path: &Path, text: &str, known: u64) -> R
     match text.trim_start().chars().next() {
         None => return refuse(Problem::new("the file is empty")),
         Some('{') => {}
-        Some(_) => return refuse(Problem::new("expected a JSON object, which starts with {")),
+        Some(other) => {
+            let hint = syntax_hint(Some(other));
+            return refuse(Problem::new(format!(
+                "expected a JSON object, which starts with {{{hint}"
+            )));
+        }
     }
     // The version comes first: a newer file may differ in any way, and must not be called wrong.
     match serde_json::from_str(text) {
@@ -68,6 +73,7 @@ fn syntax_hint(culprit: Option<char>) -> &'static str {
     match culprit {
         Some('/' | '#') => "; JSON has no comments",
         Some('\'' | '“' | '”' | '‘' | '’') => "; use straight double quotes",
+        Some('`') => "; remove the Markdown fence",
         Some('\u{a0}') => "; there is a non-breaking space here",
         _ => "",
     }
