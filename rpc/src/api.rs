@@ -169,4 +169,5 @@ api! {
 pub(crate) const DISCOVER: &str = "rpc.discover";
 
 /// Ends a subscription.
+#[cfg(feature = "server")]
 pub(crate) const UNSUBSCRIBE: &str = "fhs_unsubscribe";

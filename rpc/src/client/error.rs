@@ -66,9 +66,7 @@ impl ClientError {
                 }
                 _ => Self::Unreachable { url, cause: root_cause(&*cause) },
             },
-            Failure::RequestTimeout | Failure::RestartNeeded(_) => {
-                Self::Unreachable { url, cause: failure.to_string() }
-            }
+            Failure::RequestTimeout => Self::Unreachable { url, cause: "no answer came".into() },
             _ => Self::Unexpected { url, cause: failure.to_string() },
         }
     }

@@ -6,17 +6,16 @@ mod subscription;
 use std::sync::Arc;
 use std::time::Duration;
 
-use jsonrpsee::core::client::{ClientT, SubscriptionClientT};
+use jsonrpsee::core::client::ClientT;
 use jsonrpsee::core::traits::ToRpcParams;
 use jsonrpsee::http_client::{HeaderMap, HeaderValue, HttpClient, HttpClientBuilder};
-use jsonrpsee::ws_client::{PingConfig, WsClientBuilder};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde_json::json;
 use serde_json::value::RawValue;
 
 pub use self::error::ClientError;
 pub use self::subscription::Subscription;
-use crate::api::UNSUBSCRIBE;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -25,10 +24,6 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// The most that a node can make its client hold for one answer.
 const MAX_MESSAGE_BYTES: u32 = 128 << 20;
-
-/// Notifications that a subscription holds for its reader. A node sends past blocks as fast as the
-/// socket takes them, so this is generous.
-const UNREAD_NOTIFICATIONS: usize = 65_536;
 
 /// A connection pool to one node. Clones share it.
 ///
@@ -105,27 +100,13 @@ impl Client {
         self.http.request(method, params).await.map_err(|cause| ClientError::new(&self.url, cause))
     }
 
-    pub(crate) async fn subscribe<T>(
+    pub(crate) async fn subscribe<T: DeserializeOwned>(
         &self,
         method: &str,
         params: &(impl Serialize + Sync),
     ) -> Result<Subscription<T>, ClientError> {
-        let params = Params(serde_json::value::to_raw_value(params));
-        let subscribing = async {
-            let socket = WsClientBuilder::new()
-                .connection_timeout(CONNECT_TIMEOUT)
-                .request_timeout(CALL_TIMEOUT)
-                .max_response_size(MAX_MESSAGE_BYTES)
-                .max_buffer_capacity_per_subscription(UNREAD_NOTIFICATIONS)
-                .max_redirections(1)
-                .enable_ws_ping(PingConfig::new())
-                .set_headers(HeaderMap::clone(&self.headers))
-                .build(self.url.replacen("http", "ws", 1))
-                .await?;
-            let notifications = socket.subscribe(method, params, UNSUBSCRIBE).await?;
-            Ok(Subscription::new(self.url.clone(), socket, notifications))
-        };
-        subscribing.await.map_err(|cause| ClientError::new(&self.url, cause))
+        let request = json!({ "jsonrpc": "2.0", "id": 1, "method": method, "params": params });
+        Subscription::open(self.clone(), request.to_string()).await
     }
 }
 

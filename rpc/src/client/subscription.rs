@@ -1,77 +1,141 @@
 //! The client's end of a subscription.
+//!
+//! It reads its socket only when it is asked for an item, so a slow reader slows the node's feed
+//! down instead of piling notifications up in memory.
 
 use std::marker::PhantomData;
-use std::sync::Arc;
+use std::pin::pin;
+use std::time::Duration;
 
-use jsonrpsee::core::client::{self, SubscriptionCloseReason};
-use jsonrpsee::ws_client::WsClient;
+use futures::stream::{self, BoxStream, StreamExt};
+use jsonrpsee::core::ClientError as Failure;
+use jsonrpsee::core::client::{ReceivedMessage, TransportReceiverT, TransportSenderT};
+use jsonrpsee_client_transport::ws::{Url, WsTransportClientBuilder};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::value::RawValue;
 
-use crate::{ClientError, ErrorKind, RpcError};
+use super::{CONNECT_TIMEOUT, Client, MAX_MESSAGE_BYTES};
+use crate::{ClientError, RpcError};
+
+/// A node that is silent for this long is pinged, and after as long again given up.
+const SILENCE: Duration = Duration::from_secs(30);
+
+#[derive(Deserialize)]
+struct Reply {
+    error: Option<RpcError>,
+}
+
+#[derive(Deserialize)]
+struct Notification<'a> {
+    #[serde(borrow)]
+    params: Payload<'a>,
+}
+
+#[derive(Deserialize)]
+struct Payload<'a> {
+    #[serde(borrow)]
+    result: &'a RawValue,
+}
 
 /// The last notification of a subscription that the node ends.
 #[derive(Deserialize)]
 #[serde(rename_all = "snake_case")]
 enum Ending {
     Error(RpcError),
-    End(#[allow(dead_code, reason = "always true")] bool),
+    End(serde::de::IgnoredAny),
 }
 
 /// A stream of notifications. Dropping it closes its connection.
-#[derive(Debug)]
 pub struct Subscription<T> {
-    url: Arc<str>,
-    _socket: WsClient,
-    notifications: client::Subscription<Box<RawValue>>,
-    has_ended: bool,
+    client: Client,
+    messages: BoxStream<'static, Result<Vec<u8>, Failure>>,
     item: PhantomData<fn() -> T>,
 }
 
-impl<T> Subscription<T> {
-    pub(super) fn new(
-        url: Arc<str>,
-        socket: WsClient,
-        notifications: client::Subscription<Box<RawValue>>,
-    ) -> Self {
-        Self { url, _socket: socket, notifications, has_ended: false, item: PhantomData }
-    }
-
-    fn lost(&self) -> ClientError {
-        match self.notifications.close_reason() {
-            Some(SubscriptionCloseReason::Lagged) => {
-                ErrorKind::Lagged.error("too many notifications were left unread").into()
-            }
-            _ => ClientError::Unreachable {
-                url: self.url.to_string(),
-                cause: "the connection closed".into(),
-            },
+impl<T: DeserializeOwned> Subscription<T> {
+    pub(super) async fn open(client: Client, request: String) -> Result<Self, ClientError> {
+        let opening = async {
+            let mut messages = connect(&client, request).await?;
+            let reply = messages.next().await.ok_or(Failure::InvalidSubscriptionId)??;
+            Ok::<_, Failure>((serde_json::from_slice::<Reply>(&reply)?, messages))
+        };
+        let opened = tokio::time::timeout(super::CALL_TIMEOUT, opening).await;
+        let opened = opened.unwrap_or(Err(Failure::RequestTimeout));
+        match opened.map_err(|cause| ClientError::new(&client.url, cause))? {
+            (Reply { error: Some(error) }, _) => Err(error.into()),
+            (_, messages) => Ok(Self { client, messages, item: PhantomData }),
         }
     }
-}
 
-impl<T: DeserializeOwned> Subscription<T> {
     /// The next item, or `None` once the subscription is over. Cancelling this loses nothing.
     ///
     /// An error ends the subscription. No item was skipped before it, so subscribe again from the
     /// height after the last one read.
     pub async fn next(&mut self) -> Result<Option<T>, ClientError> {
-        if self.has_ended {
-            return Ok(None);
-        }
-        let notification = self.notifications.next().await;
-        self.has_ended = true;
-        let unexpected = |cause: serde_json::Error| ClientError::new(&self.url, cause.into());
-        let notification = notification.ok_or_else(|| self.lost())?.map_err(unexpected)?;
-        match serde_json::from_str(notification.get()) {
-            Ok(Ending::Error(error)) => Err(error.into()),
-            Ok(Ending::End(_)) => Ok(None),
-            Err(_) => {
-                let item = serde_json::from_str(notification.get()).map_err(unexpected)?;
-                self.has_ended = false;
-                Ok(Some(item))
-            }
+        let Some(message) = self.messages.next().await else { return Ok(None) };
+        let item = message.and_then(|message| Ok(Self::parse(&message)?));
+        let item = match item {
+            Ok(Ok(item)) => return Ok(Some(item)),
+            Ok(Err(Ending::End(_))) => Ok(None),
+            Ok(Err(Ending::Error(error))) => Err(error.into()),
+            Err(cause) => Err(ClientError::new(&self.client.url, cause)),
+        };
+        self.messages = stream::empty().boxed();
+        item
+    }
+
+    fn parse(message: &[u8]) -> serde_json::Result<Result<T, Ending>> {
+        let result = serde_json::from_slice::<Notification<'_>>(message)?.params.result.get();
+        match serde_json::from_str::<Ending>(result) {
+            Ok(ending) => Ok(Err(ending)),
+            Err(_) => serde_json::from_str(result).map(Ok),
         }
     }
+}
+
+impl<T> std::fmt::Debug for Subscription<T> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Subscription").field("url", &self.client.url).finish_non_exhaustive()
+    }
+}
+
+fn lost(cause: impl std::error::Error + Send + Sync + 'static) -> Failure {
+    Failure::Transport(Box::new(cause))
+}
+
+/// Opens a WebSocket, sends `request`, and gives all that comes back.
+async fn connect(
+    client: &Client,
+    request: String,
+) -> Result<BoxStream<'static, Result<Vec<u8>, Failure>>, Failure> {
+    let url = Url::parse(&client.url.replacen("http", "ws", 1)).map_err(lost)?;
+    let builder = WsTransportClientBuilder::default()
+        .connection_timeout(CONNECT_TIMEOUT)
+        .max_response_size(MAX_MESSAGE_BYTES)
+        // No redirect is followed, since the token would go along.
+        .max_redirections(1)
+        .set_headers((*client.headers).clone());
+    let (mut sender, receiver) = builder.build(url).await.map_err(lost)?;
+    sender.send(request).await.map_err(lost)?;
+    let messages = stream::unfold((sender, receiver), |(mut sender, mut receiver)| async move {
+        let message = loop {
+            // A read must not be cancelled half way, so it outlives the time-outs.
+            let mut reading = pin!(receiver.receive());
+            let mut read = tokio::time::timeout(SILENCE, &mut reading).await;
+            if read.is_err() {
+                let pinged = async { futures::future::join(sender.send_ping(), reading).await.1 };
+                read = tokio::time::timeout(SILENCE, pinged).await;
+            }
+            match read {
+                Ok(Ok(ReceivedMessage::Pong)) => {}
+                Ok(Ok(ReceivedMessage::Text(text))) => break Ok(text.into_bytes()),
+                Ok(Ok(ReceivedMessage::Bytes(bytes))) => break Ok(bytes),
+                Ok(Err(cause)) => break Err(lost(cause)),
+                Err(_) => break Err(Failure::RequestTimeout),
+            }
+        };
+        Some((message, (sender, receiver)))
+    });
+    Ok(messages.boxed())
 }
