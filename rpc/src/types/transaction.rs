@@ -50,8 +50,7 @@ pub struct TransactionStatus {
     /// What it burned.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fee: Option<Amount>,
-    /// Why it failed, was dropped or is held up, in words.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    /// Why it failed, was dropped or is held up, in words; otherwise null.
     pub reason: Option<String>,
     /// The same as a stable name, such as `overdraft`.
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use fhs_consensus::{NetworkKey, View};
+use fhs_consensus::{ChainState, NetworkKey, View};
 use fhs_genesis::Genesis;
 use serde_json::{Map, Value, json};
 
@@ -10,6 +10,7 @@ use super::Result;
 use super::paging::{ITEM_BYTES, Paging};
 use crate::ErrorKind;
 use crate::server::Backend;
+use crate::server::reader::internal;
 use crate::types::{Epoch, GenesisPage, Mempool, Page, Peer, Primary, Status, Time};
 
 pub(super) fn status(Backend { node, store, genesis, .. }: &Backend) -> Status {
@@ -77,7 +78,12 @@ pub(super) fn missing_epoch(number: u64) -> crate::RpcError {
 }
 
 pub(super) fn primaries(backend: &Backend, paging: &Paging) -> Result<Page<Primary>> {
-    let (chain, current) = (backend.store.chain(), backend.node.status().view.0);
+    let (tip, current) = (backend.store.chain(), backend.node.status().view.0);
+    // The tip's own child was scheduled by an older blacklist than the coming views will be.
+    let mut summary = tip.summary().clone();
+    summary.settled_blacklist = summary.blacklist.clone();
+    let chain = ChainState::restore(summary, tip.epoch().clone(), tip.previous_epoch().cloned());
+    let chain = chain.map_err(internal)?;
     let first = paging.cursor()?.unwrap_or(current).max(current);
     let read = |view| {
         let validator = &chain.epoch().validators()[usize::from(chain.primary(View(view)))];
