@@ -81,21 +81,23 @@ impl Lane {
         let (client, bell) = (self.client.clone(), share.bell);
         let (subscription, next) = self.subscription.take().expect("a lane runs once");
         let mut blocks = std::pin::pin!(follow(&client, subscription, next));
-        let mut requests = FuturesUnordered::new();
+        // Sending on every answer instead would make requests as small and many as the cores allow.
+        let (mut requests, mut is_rung) = (FuturesUnordered::new(), false);
         loop {
             tokio::select! {
                 biased;
                 Some((sent, answer)) = requests.next() => self.on_answer(sent, answer)?,
-                () = bell.notified() => {}
+                () = bell.notified() => is_rung = true,
                 Some(block) = blocks.next() => self.on_block(block?),
             }
             let now = Instant::now();
             if now < self.paused_until || now > share.end() + CATCH_UP {
                 share.skip(now);
             }
-            while now >= self.paused_until && requests.len() < REQUESTS_AT_ONCE {
+            while is_rung && now >= self.paused_until && requests.len() < REQUESTS_AT_ONCE {
                 let sent = self.next_batch(&mut share, now);
                 if sent.is_empty() {
+                    is_rung = false;
                     break;
                 }
                 let client = &client;

@@ -78,12 +78,9 @@ impl Command {
             }
             other => bail!("the chain runs `{other}`; only `accounts` and `log` can be loaded"),
         };
+        let (rate, seconds, application) = (self.rate, self.seconds, &status.application);
         out.note(format_args!(
-            "Sending {} {} transactions a second to {} nodes for {} s",
-            self.rate,
-            status.application,
-            clients.len(),
-            self.seconds
+            "Sending {rate} `{application}` transactions a second for {seconds} s"
         ));
 
         // The nodes may share our cores, and one thread that never hands work over costs least.
