@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use fhs_consensus::{
-    Ballot, Block, Committed, Epoch, Hash, Height, Phase, Qc, Round, SystemCall, View,
+    Ballot, Block, Committed, Epoch, Hash, Height, Phase, Round, SystemCall, View,
 };
 
 use crate::network::NodeId;
@@ -127,9 +127,9 @@ impl Checker {
         self.require(is_same, || Violation::Guilty { node, round });
     }
 
-    pub(crate) fn certified(&mut self, qc: &Qc) {
-        let round = qc.ballot.round();
-        let is_same = *self.certified.entry(round).or_insert(qc.block()) == qc.block();
+    pub(crate) fn certified(&mut self, ballot: Ballot) {
+        let round = ballot.round();
+        let is_same = *self.certified.entry(round).or_insert(ballot.block) == ballot.block;
         self.require(is_same, || Violation::TwoQcs { round });
     }
 }

@@ -16,6 +16,21 @@ impl World {
         let _ = self.call(id, |replica, now| Ok(replica.handle(event, now)));
     }
 
+    /// The node drops a peer whose message is refused as forged, so no honest one's may be.
+    pub(super) fn on_message(&mut self, from: NodeId, id: NodeId, message: Message) {
+        let (event, mut is_forged) =
+            (Event::Message { from: self.nodes[from].identity, message }, false);
+        let _ = self.call(id, |replica, now| {
+            let actions = replica.handle(event, now);
+            if let Some(Action::Notice(Notice::Refused { reason, .. })) = actions.first() {
+                is_forged = matches!(reason, Invalid::Signature { .. });
+            }
+            Ok(actions)
+        });
+        let is_framed = is_forged && self.nodes[from].is_honest;
+        self.checker.require(!is_framed, || Violation::Framed { name: format!("node{from}") });
+    }
+
     /// Hands `id` a system transaction, as a client would.
     pub(crate) fn submit_system(
         &mut self,
@@ -41,10 +56,12 @@ impl World {
         if let Some(prices) = &self.setup.driver.prices {
             process.idle_us += prices.of(Usage::take());
         }
-        if node.is_honest && process.replica.high_qc().ballot != before {
-            self.checker.certified(process.replica.high_qc());
-        }
+        let after = process.replica.high_qc().ballot;
         self.carry_out(id, actions);
+        // A validator that is a quorum by itself may crash before anything of its QC leaves memory.
+        if after != before && self.nodes[id].is_honest && self.is_up(id) {
+            self.checker.certified(after);
+        }
         Ok(())
     }
 

@@ -25,7 +25,7 @@ impl World {
                 self.handle(id, Event::Proposal(block.clone()));
                 self.react_to_proposal(id, &block);
             }
-            Packet::Message(message) => self.handle(id, Event::Message { from: peer, message }),
+            Packet::Message(message) => self.on_message(from, id, message),
             Packet::Fetch(hash) => {
                 if let Some(block) = self.nodes[id].database.find(hash) {
                     self.send(id, Recipient::Peer(peer), Packet::Fetched(block));
