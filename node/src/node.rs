@@ -20,7 +20,11 @@ use crate::{Config, Error, sync};
 /// How often a validator that lacks the key its epoch names looks for it again.
 const KEY_SEARCH_EVERY: Duration = Duration::from_secs(5);
 
+const RESTART_PAUSE: Duration = Duration::from_millis(200);
+const RESTART_ATTEMPTS: usize = 10;
+
 /// All that a node runs from.
+#[derive(Clone)]
 pub struct Launch {
     /// Its directory.
     pub home: Home,
@@ -37,7 +41,10 @@ pub struct Launch {
 /// A validator or a follower. Which one depends only on whether the current epoch names its keys.
 pub struct Node {
     home: Home,
+    genesis: Arc<Genesis>,
+    config: Config,
     keys: Keys,
+    application: Arc<dyn Application>,
     shared: Arc<Shared>,
     threads: Threads,
     network: NetworkThreads,
@@ -71,13 +78,13 @@ impl Node {
         let health = Health::new(metrics.clone());
         let monitoring = fhs_monitoring::serve(config.metrics.listen, health.clone()).await?;
         let (network, network_threads) = Network::start(NetworkSetup {
-            config: config.network,
+            config: config.network.clone(),
             secret: keys.network().seed(),
             committed: &store.chain(),
             store: store.clone(),
             metrics: metrics.clone(),
         })?;
-        sync::restore_snapshot(&network, &config.sync, &genesis).await?;
+        sync::restore_snapshot(&network, &config, &genesis).await?;
 
         let Recovered { committed, proof, results, tree, safety, pending, .. } = store.recover()?;
         network.follow(&committed);
@@ -101,7 +108,7 @@ impl Node {
             mark,
             executor: executor.clone(),
             mempool: Mempool::new(
-                config.mempool,
+                config.mempool.clone(),
                 application.clone(),
                 store.clone(),
                 metrics.clone(),
@@ -118,13 +125,23 @@ impl Node {
 
         let backups = BackupServer::start(store.clone()).inspect_err(|_| shared.stop())?;
         let (node, genesis) = (Arc::new(Api(shared.clone())), Arc::new(genesis));
-        let backend = Backend { node, store, executor, application, genesis, metrics };
+        let backend = Backend {
+            node,
+            store,
+            executor,
+            application: application.clone(),
+            genesis: genesis.clone(),
+            metrics,
+        };
         let rpc = Server::start(listener, backend).inspect_err(|_| shared.stop())?;
         tracing::info!(rpc = %config.rpc.listen, metrics = %monitoring.local_addr(), "serving");
         let network = network_threads;
         Ok(Self {
             home,
+            genesis,
+            config,
             keys,
+            application,
             shared,
             threads,
             network,
@@ -136,8 +153,36 @@ impl Node {
 
     /// Runs until `shutdown` resolves or some part fails, and then stops every part.
     pub async fn run_until(mut self, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
+        let mut shutdown = std::pin::pin!(shutdown);
+        while let Some(launch) = self.run(&mut shutdown).await? {
+            tokio::select! {
+                () = &mut shutdown => break,
+                node = Self::start_again(launch) => self = node?,
+            }
+        }
+        Ok(())
+    }
+
+    /// The parts that were stopped let go of their ports and locks only as their last tasks end.
+    async fn start_again(launch: Launch) -> Result<Self, Error> {
+        for _ in 0..RESTART_ATTEMPTS {
+            tokio::time::sleep(RESTART_PAUSE).await;
+            if let Ok(node) = Self::start(launch.clone()).await {
+                return Ok(node);
+            }
+        }
+        Self::start(launch).await
+    }
+
+    /// Gives what to start again from if it stopped for a snapshot, which only a start can take.
+    async fn run(mut self, shutdown: impl Future<Output = ()>) -> Result<Option<Launch>, Error> {
+        let mut needs_snapshot = false;
         let outcome = tokio::select! {
             () = shutdown => Ok(()),
+            () = sync::needs_snapshot(&self.shared.network, &self.config) => {
+                needs_snapshot = true;
+                Ok(())
+            }
             outcome = self.threads.join() => outcome,
             error = self.network.failed() => Err(error.into()),
             error = self.rpc.failed() => Err(error.into()),
@@ -154,7 +199,10 @@ impl Node {
         if let Err(error) = saved::save(&self.shared.mempool, &self.home.data_dir()) {
             tracing::warn!(%error, "cannot save the mempool");
         }
-        outcome
+        let Self { home, genesis, config, keys, application, .. } = self;
+        let again =
+            || Launch { home, genesis: Arc::unwrap_or_clone(genesis), config, keys, application };
+        outcome.map(|()| needs_snapshot.then(again))
     }
 }
 

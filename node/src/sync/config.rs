@@ -22,7 +22,7 @@ pub struct SyncConfig {
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum SnapshotMode {
-    /// If the peers have pruned the blocks that we need, unless we hold the chain from its start.
+    /// If the peers have pruned the blocks that we need, unless this node keeps every block.
     #[default]
     Auto,
     /// Whenever the store is empty, or the peers have pruned the blocks that we need.

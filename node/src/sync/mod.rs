@@ -5,6 +5,7 @@ mod download;
 mod fetch;
 mod plan;
 mod progress;
+mod restorer;
 mod serve;
 mod snapshot;
 mod trust;
@@ -13,15 +14,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use fhs_consensus::Height;
-use tokio::time::{Instant, sleep, timeout};
-use tracing::error;
+use tokio::time::{sleep, timeout};
 
 pub use self::config::{SnapshotMode, SyncConfig};
 use self::download::Downloader;
 pub(crate) use self::fetch::fetch;
 pub(crate) use self::progress::{Progress, SyncStatus, record_metrics, status};
 pub(crate) use self::serve::{Server, serve};
-pub(crate) use self::snapshot::restore_snapshot;
+pub(crate) use self::snapshot::{needs_snapshot, restore_snapshot};
 use crate::network::{NetworkError, Role, Shared};
 
 /// How long we may commit nothing while a peer is ahead, before we download. A peer that is just
@@ -36,26 +36,15 @@ const PATIENCE_HURRIED: Duration = Duration::from_millis(50);
 /// How often to look again at peers that have failed us.
 const RECHECK: Duration = Duration::from_secs(1);
 
-const STRANDED_WARNING_INTERVAL: Duration = Duration::from_secs(60);
-
 /// Downloads blocks whenever consensus has stopped committing and a peer is ahead. Never returns.
 pub(crate) async fn keep_up(shared: Arc<Shared>) -> NetworkError {
     let mut downloader = Downloader::new(shared.clone());
-    let mut warn_at = Instant::now();
     loop {
         let height = shared.height();
         let (Some(inbox), Some(target)) = (shared.inbox(), downloader.best_claim(height + 1))
         else {
-            let oldest = shared.inbox().and_then(|_| pruned_past(&shared, height));
-            shared.sync.set_stranded(oldest.is_some());
-            if let Some(oldest) = oldest.filter(|_| warn_at <= Instant::now()) {
-                warn_at = Instant::now() + STRANDED_WARNING_INTERVAL;
-                error!(
-                    "cannot catch up: this node is at height {height}, and its peers have pruned \
-                     every block before {oldest}. Add a peer that has the blocks to network.peers, \
-                     or restart with sync.snapshot = \"always\" to replace the chain by a snapshot"
-                );
-            }
+            let is_stranded = shared.inbox().is_some() && pruned_past(&shared, height).is_some();
+            shared.sync.set_stranded(is_stranded);
             drop(timeout(RECHECK, shared.sync.woken()).await);
             continue;
         };
@@ -77,10 +66,14 @@ pub(crate) async fn keep_up(shared: Arc<Shared>) -> NetworkError {
     }
 }
 
-/// The oldest block to be had, if known peers are ahead of `height` but none has the next block.
+/// The oldest block to be had, if the chain is past `height` and no known peer has the next block.
 fn pruned_past(shared: &Shared, height: Height) -> Option<Height> {
     let roster = shared.roster();
     let known = roster.ready().filter(|link| roster.role(&link.key) != Role::Stranger);
-    let ahead = known.filter_map(|link| link.claim()).filter(|(_, newest)| *newest > height);
-    ahead.map(|(oldest, _)| oldest).min().filter(|oldest| *oldest > height + 1)
+    let (ahead, level): (Vec<_>, Vec<_>) =
+        known.filter_map(|link| link.claim()).partition(|(_, newest)| *newest > height);
+    // One peer's word does not stand against others that are no further than we are.
+    let is_behind = level.is_empty() || roster.vouched_height() > Some(height);
+    let oldest = ahead.into_iter().map(|(oldest, _)| oldest).min();
+    oldest.filter(|oldest| is_behind && *oldest > height + 1)
 }

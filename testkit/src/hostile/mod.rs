@@ -155,6 +155,11 @@ impl Hostile {
         self.state.lock().responses
     }
 
+    /// Every proposal that we have been sent.
+    pub fn proposals(&self) -> Vec<Arc<Block>> {
+        self.state.lock().blocks.values().cloned().collect()
+    }
+
     /// The highest QC that we have seen, with its block if we have seen that too.
     pub fn certified(&self) -> Option<(Qc, Arc<Block>)> {
         let state = self.state.lock();
