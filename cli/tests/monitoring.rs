@@ -177,6 +177,31 @@ fn metrics_follow_what_happens() {
     wait_positive(cluster.node(3), &caught_up);
 }
 
+#[test]
+fn the_basic_variant_has_stages_and_successful_views_too() {
+    let cluster = Cluster::builder(FHS).validators(2).protocol("basic").app("log").start();
+    let _load = cluster.load(&[0], 20);
+    let series = [
+        "fhs_views_total path=qc",
+        "fhs_commit_stage_duration_seconds_sum stage=certify",
+        "fhs_commit_stage_duration_seconds_sum stage=finalize",
+    ];
+    wait_positive(cluster.node(1), &series);
+}
+
+#[test]
+fn expiry_and_pruning_show() {
+    let cluster = Cluster::builder(FHS)
+        .validators(1)
+        .configure("mempool.ttl_seconds", 1)
+        .configure("storage.keep_blocks", 10)
+        .param("heartbeat_ms", 5)
+        .start();
+    let wallet = cluster.wallet(0);
+    cluster.rpc(0).send(&wallet.transfer_at(5, wallet.address(), 1)).unwrap();
+    wait_positive(cluster.node(0), &["fhs_mempool_dropped_total", "fhs_earliest_height"]);
+}
+
 #[track_caller]
 fn wait_unready(node: &Node, code: &str) -> Value {
     wait_for(&format!("/health to say {code}"), || {

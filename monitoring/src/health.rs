@@ -54,27 +54,25 @@ impl Drop for Pulse {
 
 /// The body of `/health`.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct Report {
+pub(crate) struct Report {
     /// Whether every core task runs.
-    pub live: bool,
+    pub(crate) live: bool,
     /// Whether there is no problem at all.
-    pub ready: bool,
+    pub(crate) ready: bool,
     /// The last committed height.
-    pub height: u64,
+    pub(crate) height: u64,
     /// Why the node is not ready.
-    pub reasons: Vec<Problem>,
+    pub(crate) reasons: Vec<Problem>,
 }
 
 /// One reason why a node is not ready.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
-pub struct Problem {
+pub(crate) struct Problem {
     /// For programs: `task_stopped`, `task_stuck`, `starting`, `syncing`, `no_quorum`, `no_peers`
     /// or `stalled`.
-    pub code: &'static str,
+    pub(crate) code: &'static str,
     /// For people.
-    pub message: String,
+    pub(crate) message: String,
 }
 
 impl Health {
@@ -91,7 +89,7 @@ impl Health {
     }
 
     /// The verdict as of now.
-    pub fn report(&self) -> Report {
+    pub(crate) fn report(&self) -> Report {
         self.report_at(Instant::now())
     }
 
@@ -99,15 +97,16 @@ impl Health {
         let mut reasons = self.task_problems(now);
         let live = reasons.is_empty();
         let mut add = |code, message| reasons.push(Problem { code, message });
-        let Some(chain) = self.metrics.standing(now) else {
-            add("starting", "the node has not loaded its chain yet".to_owned());
-            return Report { live, ready: false, height: 0, reasons };
-        };
-        let height = chain.height;
+        let chain = self.metrics.standing(now);
+        let height = chain.as_ref().map_or(0, |chain| chain.height);
         if self.metrics.sync.syncing.get() != 0 {
             let target = self.metrics.sync.target_height.get();
             add("syncing", format!("catching up: at height {height}, with peers at {target}"));
         }
+        let Some(chain) = chain else {
+            add("starting", "the node has not loaded its chain yet".to_owned());
+            return Report { live, ready: false, height, reasons };
+        };
         // A follower may hear of the chain through a single peer that is no validator.
         if chain.is_validator && chain.reachable_weight < chain.quorum_weight {
             let (reachable, quorum) = (chain.reachable_weight, chain.quorum_weight);

@@ -13,7 +13,7 @@ mod server;
 mod tests;
 
 pub use config::{ConfigError, Target, write_config};
-pub use health::{Health, Problem, Pulse, Report};
+pub use health::{Health, Pulse};
 pub use metrics::{
     By, Channel, Direction, MempoolMetrics, MethodMetrics, Metrics, NetworkMetrics, NodeInfo,
     Outcome, PeerFault, Refusal, RpcLimit, RpcMetrics, Stage, StoreMetrics, SyncMetrics,

@@ -17,7 +17,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Mutex;
 use tokio::task::{AbortHandle, JoinHandle, JoinSet};
 
-use crate::Health;
+use crate::health::{Health, Report};
 
 /// Past this, a new connection displaces the oldest, so idle ones cannot lock a probe out.
 const MAX_CONNECTIONS: usize = 64;
@@ -140,7 +140,7 @@ impl Endpoints {
         }
     }
 
-    fn judge(&self, passes: fn(&crate::Report) -> bool) -> Response<Full<Bytes>> {
+    fn judge(&self, passes: fn(&Report) -> bool) -> Response<Full<Bytes>> {
         let report = self.health.report();
         let status = if passes(&report) { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
         respond(status, "application/json", format!("{}\n", serde_json::json!(report)))

@@ -8,8 +8,8 @@ use fhs_consensus::crypto::{SecretKeys, Signer};
 use fhs_consensus::limits::PROTOCOL_VERSION;
 use fhs_consensus::{
     Action, Ballot, Block, Body, ChainState, Commit, Committed, Epoch, FinalityProof, Hash, Header,
-    NetworkKey, Notice, Params, Phase, Protocol, Qc, Rotation, Signers, Spec, Transaction,
-    Transition, Validator, ValidatorIndex, View, VoteSignature,
+    Invalid, NetworkKey, Notice, Params, Phase, Protocol, Qc, Rotation, SafetyRecord, Signers,
+    Spec, Transaction, Transition, Validator, ValidatorIndex, View, VoteSignature,
 };
 
 use crate::{Health, Metrics, NodeInfo};
@@ -136,6 +136,33 @@ fn commits_credit_authors_and_voters_and_blame_absent_primaries() {
         r#"fhs_validator_missed_votes_total{validator="node2"} 0"#,
         r#"fhs_validator_missed_votes_total{validator="node3"} 2"#,
     ]);
+}
+
+#[test]
+fn an_aggqc_counts_only_after_a_view_without_a_qc() {
+    let node = Node::connected();
+    let mut qc = Qc::anchor(node.state.epoch());
+    qc.ballot.view = View(1);
+    let record = SafetyRecord { high_qc: Some(qc), ..SafetyRecord::default() };
+    node.metrics.observe(&Action::Persist(Box::new(record)));
+    for view in [2, 3, 4].map(View) {
+        node.metrics.observe(&Action::Notice(Notice::Entered { view, by_agg_qc: true }));
+    }
+    node.shows(&[r#"fhs_views_total{path="qc"} 1"#, r#"fhs_views_total{path="aggqc"} 2"#]);
+}
+
+#[test]
+fn objections_are_counted_by_reason() {
+    let (node, view) = (Node::connected(), View(1));
+    let notices = [
+        (Notice::Refused { view, reason: Invalid::NotFinal }, "invalid"),
+        (Notice::AheadOfClock { view, ahead_us: 1 }, "ahead_of_clock"),
+        (Notice::ResultDiffers { view }, "result_differs"),
+    ];
+    for (notice, reason) in notices {
+        node.metrics.observe(&Action::Notice(notice));
+        node.shows(&[&format!("fhs_objections_total{{reason=\"{reason}\"}} 1")]);
+    }
 }
 
 #[test]

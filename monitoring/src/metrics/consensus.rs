@@ -49,6 +49,8 @@ pub(super) struct Consensus {
     pub(super) validators: Validators,
     state: Option<ChainState>,
     timings: BTreeMap<View, Timing>,
+    /// The view that we last learnt to have a QC.
+    certified: View,
     /// Start-up counts as a commit. The steady clock keeps a skewed wall clock out of the verdict.
     committed_at: Instant,
     /// Since when work has waited with no commit.
@@ -79,6 +81,7 @@ impl Consensus {
             validators: Validators::new(registrar),
             state: None,
             timings: BTreeMap::new(),
+            certified: View(0),
             committed_at: Instant::now(),
             waiting_since: None,
             stage,
@@ -115,8 +118,10 @@ impl Consensus {
                 "From the arrival of a block that holds transactions until it is final.",
                 SECONDS,
             ),
-            views: registrar
-                .counter_by("fhs_views_total", "Views entered, by what ended the view before."),
+            views: registrar.counter_by(
+                "fhs_views_total",
+                "Views that ended, with a QC or with only an AggQC.",
+            ),
             timeouts: registrar.counter("fhs_timeouts_total", "Views that this node gave up on."),
             objections: registrar.counter_by(
                 "fhs_objections_total",
@@ -150,9 +155,22 @@ impl Consensus {
                     self.timings.pop_first();
                 }
             }
+            // The basic variant stays in its view on a QC, so only the vote that follows shows one.
+            Action::Persist(record) => {
+                if let Some(qc) = &record.high_qc {
+                    self.certify(qc.view(), now);
+                }
+            }
             Action::Commit(commit) => commit.blocks.iter().for_each(|one| self.commit(one, now)),
             Action::Notice(notice) => self.notice(notice, now),
             _ => {}
+        }
+    }
+
+    fn certify(&mut self, view: View, now: Instant) {
+        self.certified = view;
+        if let Some(timing) = self.timings.get_mut(&view) {
+            timing.certified.get_or_insert(now);
         }
     }
 
@@ -175,6 +193,7 @@ impl Consensus {
             self.validators.count(parent, header);
         }
         self.follow(state);
+        self.certified = header.view;
         self.committed_at = now;
         self.waiting_since = self.waiting_since.map(|_| now);
     }
@@ -183,11 +202,13 @@ impl Consensus {
         match *notice {
             Notice::Entered { view, by_agg_qc } => {
                 self.view.set(signed(view.0));
-                self.views[if by_agg_qc { Path::AggQc } else { Path::Qc }].inc();
                 let ended = View(view.0.saturating_sub(1));
-                if let Some(timing) = self.timings.get_mut(&ended).filter(|_| !by_agg_qc) {
-                    timing.certified.get_or_insert(now);
+                if !by_agg_qc {
+                    self.certify(ended, now);
                 }
+                // The basic variant leaves every view by an AggQC, even one that succeeded.
+                let has_failed = by_agg_qc && self.certified != ended;
+                self.views[if has_failed { Path::AggQc } else { Path::Qc }].inc();
             }
             Notice::GaveUp { .. } => self.timeouts.inc(),
             Notice::Refused { .. } => self.objections[Objection::Invalid].inc(),

@@ -92,9 +92,7 @@ impl Metrics {
 
     /// Records what the replica did. Show it every action, before carrying that out.
     pub fn observe(&self, action: &Action) {
-        if matches!(action, Action::Store(_) | Action::Commit(_) | Action::Notice(_)) {
-            self.consensus.lock().observe(action, Instant::now());
-        }
+        self.consensus.lock().observe(action, Instant::now());
     }
 
     /// Says whether a commit is due: a transaction is ready for a block, or is in one that is not
