@@ -117,7 +117,12 @@ const visits = {
   async "new blocks, failed views and a suspension appear by themselves"(page) {
     await shows(page, "Blacklist", "Nobody");
     const height = await commit();
-    await page.getByRole("link", { name: String(height), exact: true }).waitFor();
+    await page.waitForFunction(
+      (least) =>
+        Number(document.querySelector('[aria-label="Latest blocks"] tbody a')?.textContent) >=
+        least,
+      height,
+    );
     await page.locator(".box.failed", { hasText: "AggQC·3" }).first().waitFor();
     await page
       .locator(".qc", { hasText: "QC signed by node0, node1, node2" })
@@ -218,10 +223,10 @@ const visits = {
         (box) => `${box.classList[1]}@${box.querySelector("rect")?.getAttribute("y")}`,
       );
     }, "/explorer/tree.js");
-    const main = (/** @type {string} */ kind) => `${kind}@58`;
+    const main = (/** @type {string} */ kind) => `${kind}@38`;
     assert.deepEqual(kinds, [
       ...["final", "certified", "failed"].map(main),
-      "proposed@150",
+      "proposed@130",
       ...["proposed", "failed", "open"].map(main),
     ]);
   },

@@ -13,7 +13,7 @@ import { count, plural, route, svg } from "./dom.js";
  * @property {Block[]} forks The blocks of other branches.
  */
 
-const [WIDTH, HEIGHT, GAP, TOP, LANE] = [96, 72, 46, 58, 92];
+const [WIDTH, HEIGHT, GAP, TOP, LANE] = [88, 72, 42, 38, 92];
 const MAX_FORKS = 2;
 
 /**
@@ -53,7 +53,7 @@ function layOut(blocks, finalHeight, view) {
  * @param {string} hint
  */
 function box(kind, { x, y }, lines, hint) {
-  const fit = (/** @type {string} */ line) => (line.length > 13 ? `${line.slice(0, 12)}…` : line);
+  const fit = (/** @type {string} */ line) => (line.length > 12 ? `${line.slice(0, 11)}…` : line);
   const top = y + HEIGHT / 2 + 4 - (lines.length - 1) * 9.5;
   return svg(
     "g",
@@ -98,9 +98,11 @@ function arrow(from, to, signers) {
  */
 export function drawTree(committed, tree, width) {
   const blocks = [...committed, ...tree.blocks].sort((a, b) => a.view - b.view);
-  const room = Math.max(2, Math.floor((width + GAP) / (WIDTH + GAP)));
+  const room = Math.max(3, Math.floor((width + GAP) / (WIDTH + GAP)));
   const columns = layOut(blocks, tree.root_height, tree.view).slice(-room);
   const certified = new Set([tree.high_qc.block, ...blocks.map(({ parent }) => parent)]);
+
+  const bottom = TOP + HEIGHT + LANE * Math.max(0, ...columns.map(({ forks }) => forks.length));
 
   /** @type {Map<string, { x: number, y: number }>} */
   const places = new Map();
@@ -117,7 +119,9 @@ export function drawTree(committed, tree, width) {
     ];
     const shape = box(kind, at, lines, `${kind}: ${block.hash}`);
     shapes.push(isFinal ? svg("a", { href: route("block", block.height) }, shape) : shape);
-    const parent = places.get(block.parent ?? "");
+    // The first block's parent is off the picture, to the left.
+    const parent =
+      places.size > 0 ? places.get(block.parent ?? "") : { x: 1 - WIDTH - GAP, y: TOP };
     if (parent && block.qc) shapes.push(arrow(at, parent, block.qc.signers));
     places.set(block.hash, at);
   };
@@ -128,7 +132,7 @@ export function drawTree(committed, tree, width) {
       first === last
         ? `view ${count(first)}`
         : `${plural(last - first + 1, "view")} to ${count(last)}`;
-    shapes.push(svg("text", { class: "view", x: at.x + WIDTH / 2, y: 14 }, label));
+    shapes.push(svg("text", { class: "view", x: at.x + WIDTH / 2, y: bottom + 22 }, label));
     if (kind === "block" && block) {
       place(block, at);
     } else if (kind === "failed") {
@@ -145,7 +149,6 @@ export function drawTree(committed, tree, width) {
     forks.forEach((fork, lane) => place(fork, { x: at.x, y: TOP + (lane + 1) * LANE }));
   }
 
-  const height = TOP + HEIGHT + LANE * Math.max(0, ...columns.map(({ forks }) => forks.length)) + 2;
   const arrowhead = svg(
     "marker",
     {
@@ -159,6 +162,6 @@ export function drawTree(committed, tree, width) {
     },
     svg("path", { d: "M0,0 8,4 0,8z" }),
   );
-  const viewBox = `0 0 ${room * (WIDTH + GAP) - GAP + 2} ${height}`;
+  const viewBox = `0 0 ${room * (WIDTH + GAP) - GAP + 2} ${bottom + 28}`;
   return svg("svg", { class: "tree", viewBox }, arrowhead, ...shapes);
 }
