@@ -56,6 +56,9 @@ fn offend(
 fn assert_banned_for(cluster: &Cluster, reason: &str) {
     let entry = wait_for("the ban", || ban(cluster.node(0)));
     assert_eq!((&entry["validator"], &entry["reason"]), (&json!("node3"), &json!(reason)));
+    let labels = [("kind", "banned"), ("validator", "node3")];
+    assert_eq!(cluster.node(0).metrics().labelled("fhs_validator_blacklisted", &labels), 1.0);
+    assert!(honest(cluster).iter().any(|node| node.metrics().get("fhs_offences_total") > 0.0));
     let proof: Hash = entry["transaction"].as_str().unwrap().parse().unwrap();
     for is_restarted in [false, true] {
         if is_restarted {
