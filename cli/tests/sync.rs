@@ -20,12 +20,12 @@ fn builder() -> Builder {
     Cluster::builder(env!("CARGO_BIN_EXE_fhs"))
 }
 
-/// A stranger that passes for node 0, and the only peer that `victim` dials.
-fn impostor(cluster: &Cluster, victim: &Node) -> (Hostile, Ports) {
+/// A stranger that passes for `honest`, and the only peer that `victim` dials.
+fn impostor(cluster: &Cluster, honest: &Node, victim: &Node) -> (Hostile, Ports) {
     let (peer, port) = (Hostile::stranger(cluster.genesis().hash()), Ports::reserve(1));
     peer.listen(port.address(0));
-    peer.connect(cluster.node(0));
-    peer.mirror(cluster.node(0), |_, response| Some(response));
+    peer.connect(honest);
+    peer.mirror(honest, |_, response| Some(response));
     victim.configure("network.dial_validators", false);
     victim.configure("network.peers", [format!("{}@{}", peer.key(), port.address(0))]);
     (peer, port)
@@ -92,7 +92,7 @@ fn false_ranges_get_their_sender_dropped_and_silence_stalls_nobody() {
     let (validator, follower) = (cluster.node(0), cluster.node(1));
     validator.start();
     let height = grow(&cluster, 40);
-    let (liar, _port) = impostor(&cluster, follower);
+    let (liar, _port) = impostor(&cluster, validator, follower);
     type Lie = fn(&mut Vec<bytes::Bytes>, &mut fhs_consensus::FinalityProof);
     let lies: [(&str, Lie); 3] = [
         ("do not lead", |blocks, _| drop(blocks.remove(0))),
@@ -134,8 +134,9 @@ fn a_running_node_that_falls_behind_all_that_its_peers_keep_takes_a_snapshot_by_
     laggard.wait_height(cluster.commit(0));
     laggard.freeze();
     cluster.node(0).wait_log("it has gone silent");
-    let (_load, height) = (cluster.load(&[0], 50), cluster.rpc(0).height());
+    let (load, height) = (cluster.load(&[0], 50), cluster.rpc(0).height());
     wait_until("pruning", || status_number(cluster.node(0), "oldest_height") > height + 10);
+    load.stop();
     laggard.thaw();
     laggard.wait_log("restored a snapshot");
     laggard.wait_listening();
@@ -167,11 +168,17 @@ fn pruned_chain(cluster: &Cluster) -> Hash {
     let (old, new) = (first.validators()[0].clone(), newcomer.unwrap());
     let (second, _) = change(cluster, &first, vec![old, new.clone()]);
     let (_, checkpoint) = change(cluster, &second, vec![new]);
-    let (_load, height) = (cluster.load(&[0], 50), cluster.rpc(0).height());
-    for node in &cluster.nodes()[..2] {
-        wait_until("pruning", || status_number(node, "oldest_height") > height);
-    }
+    prune_past(cluster, cluster.rpc(0).height());
     checkpoint
+}
+
+/// Runs the chain through node 1 until it and node 0 have pruned `height`. Each commit waits for
+/// both, since one that fell behind so short a history would stop for a snapshot of its own.
+fn prune_past(cluster: &Cluster, height: u64) {
+    wait_until("pruning", || {
+        (0..5).for_each(|_| cluster.node(0).wait_height(cluster.commit(1)));
+        cluster.nodes()[..2].iter().all(|node| status_number(node, "oldest_height") > height)
+    });
 }
 
 fn pruning() -> Builder {
@@ -180,9 +187,8 @@ fn pruning() -> Builder {
 
 /// Node 2 joins a pruned chain. It is killed midway, and then lied to.
 fn join_by_snapshot(cluster: &Cluster) {
-    let (source, joiner) = (cluster.node(0), cluster.node(2));
-    let load = cluster.load(&[1], 10);
-    let (liar, _port) = impostor(cluster, joiner);
+    let (source, joiner) = (cluster.node(1), cluster.node(2));
+    let (liar, _port) = impostor(cluster, source, joiner);
     let is_later_chunk = |request: &Request| matches!(request, Request::Chunk { from, .. } if *from != Hash::default());
     let is_lying = Arc::new(AtomicBool::new(false));
     let should_lie = is_lying.clone();
@@ -211,13 +217,19 @@ fn join_by_snapshot(cluster: &Cluster) {
     assert!(liar.requests()[asked..].iter().any(is_later_chunk));
     joiner.kill();
 
+    // The chain moves on by more than is kept, yet the blocks after the snapshot stay.
+    let height = source.rpc().height() + 2 * KEEP_BLOCKS;
+    while source.rpc().height() < height {
+        cluster.node(0).wait_height(cluster.commit(1));
+    }
+
     // The liar stays among its peers. It learns of the new validator from the old one.
     joiner.configure("network.dial_validators", true);
     let started = Instant::now();
     joiner.start();
     eprintln!("restored the rest in {:?}", started.elapsed());
     joiner.wait_log("restored a snapshot");
-    cluster.rpc(1).wait_committed(&load.stop());
+    joiner.wait_height(cluster.commit(1));
     joiner.wait_height(cluster.commit(2));
     cluster.assert_one_chain();
     assert_eq!(status_number(joiner, "epoch"), 2);
@@ -276,9 +288,7 @@ fn a_checkpoint_must_be_on_the_chain_and_a_stranded_node_says_what_to_do() {
     joiner.configure("sync.snapshot", "auto");
     joiner.configure("sync.checkpoint", Hash::of(b"another chain's block"));
     joiner.spawn();
-    wait_until("pruning", || {
-        grow(&cluster, 20) > 0 && status_number(cluster.node(1), "oldest_height") > height
-    });
+    prune_past(&cluster, height);
     joiner.wait_log("no peer can prove an epoch that starts from sync.checkpoint");
     assert!(!joiner.log().contains("restoring a snapshot"));
     joiner.stop();
@@ -288,6 +298,6 @@ fn a_checkpoint_must_be_on_the_chain_and_a_stranded_node_says_what_to_do() {
     joiner.wait_height(cluster.commit(2));
     cluster.assert_one_chain();
     // The snapshot remembers an entry whose block it never saw.
-    let repeat = joiner.rpc().send(&entry);
-    assert!(repeat.as_ref().map_or(true, |status| status["status"] != "pending"), "{repeat:?}");
+    let repeat = format!("{:?}", joiner.rpc().send(&entry)).to_lowercase();
+    assert!(repeat.contains("duplicate") || repeat.contains("committed"), "{repeat}");
 }
