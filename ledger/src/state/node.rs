@@ -7,7 +7,7 @@ pub(super) const BRANCH: u8 = 1;
 pub(super) const FAN_OUT: usize = 16;
 pub(super) const CHILD_BYTES: usize = 33;
 pub(super) const LEAF_BYTES: usize = 65;
-pub(super) const MAX_INLINE_BYTES: usize = 32;
+const MAX_INLINE_BYTES: usize = 32;
 const HASHED: u8 = 255;
 
 /// A key's hash, with its value or that value's hash.

@@ -21,13 +21,17 @@ impl TreeProof {
     pub fn root(&self, key: &[u8], value: Option<&[u8]>) -> Option<Hash> {
         let key_hash = Hash::of(key);
         let (bucket, branches) = self.nodes.split_last()?;
-        let Shape::Bucket(leaves) = Shape::parse(bucket)? else { return None };
+        let Shape::Bucket(leaves) = Shape::parse(bucket)? else {
+            return None;
+        };
         let claimed = value.map(|value| Leaf::new(&key_hash, value));
         if branches.len() > MAX_DEPTH || find(leaves, &key_hash) != claimed {
             return None;
         }
         branches.iter().enumerate().try_rfold(Hash::of(bucket), |below, (depth, branch)| {
-            let Shape::Branch(children) = Shape::parse(branch)? else { return None };
+            let Shape::Branch(children) = Shape::parse(branch)? else {
+                return None;
+            };
             (children[digit(&key_hash.0, depth)][..32] == below.0).then(|| Hash::of(branch))
         })
     }

@@ -1,5 +1,6 @@
 //! The tree against a model that follows the module's description word for word.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::convert::Infallible;
 
@@ -18,8 +19,8 @@ struct Memory(BTreeMap<Path, Node>);
 impl Nodes for Memory {
     type Error = Infallible;
 
-    fn node(&self, path: Path) -> Result<Node, Infallible> {
-        Ok(self.0.get(&path).cloned().unwrap_or_else(Node::empty))
+    fn node(&self, path: Path) -> Result<Cow<'_, Node>, Infallible> {
+        Ok(self.0.get(&path).map_or(Cow::Owned(Node::empty()), Cow::Borrowed))
     }
 }
 
@@ -32,7 +33,7 @@ impl Memory {
         }
         edits.sort_by_key(|edit| edit.0);
         for replaced in tree::update(self, &edits).unwrap() {
-            assert_eq!(self.node(replaced.path).unwrap(), replaced.old);
+            assert_eq!(*self.node(replaced.path).unwrap(), replaced.old);
             self.0.insert(replaced.path, replaced.new);
         }
         self.0.retain(|_, node| !node.is_empty());

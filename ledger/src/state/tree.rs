@@ -1,14 +1,13 @@
 //! Reads and updates the tree, wherever its nodes are kept.
 
+use std::borrow::Cow;
 use std::ops::ControlFlow;
 use std::sync::{Arc, LazyLock};
 
 use fhs_consensus::Hash;
 
 use super::TreeProof;
-use super::node::{
-    BRANCH, BUCKET, CHILD_BYTES, FAN_OUT, LEAF_BYTES, Leaf, MAX_INLINE_BYTES, Shape, digit, find,
-};
+use super::node::{BRANCH, BUCKET, CHILD_BYTES, FAN_OUT, LEAF_BYTES, Leaf, Shape, digit, find};
 
 /// A bucket of this size takes about as long to hash as three branches. Larger ones would slow
 /// each update; smaller ones would spend more memory on nodes than on leaves.
@@ -17,19 +16,32 @@ const MAX_BUCKET_LEAVES: usize = 24;
 /// To go deeper, 25 keys would need hashes that share their first 120 bits.
 const MAX_DEPTH: usize = 30;
 
+/// What follows the key's hash in a leaf: a short value, or a long one's hash.
+pub(crate) type Content = [u8; LEAF_BYTES - 32];
+
+/// The hash of a key, and then of a value that is too long for its leaf.
+pub(crate) type LongId = [u8; 64];
+
 impl Leaf {
-    /// Whether a leaf would hold `value` itself, and not just its hash.
-    pub(crate) fn fits(value: &[u8]) -> bool {
-        value.len() <= MAX_INLINE_BYTES
+    pub(crate) fn join(key_hash: &Hash, content: &Content) -> Self {
+        let mut leaf = [0; LEAF_BYTES];
+        leaf[..32].copy_from_slice(&key_hash.0);
+        leaf[32..].copy_from_slice(content);
+        Self(leaf)
     }
 
     pub(crate) fn key_hash(&self) -> Hash {
         Hash(std::array::from_fn(|index| self.0[index]))
     }
 
-    /// The value, if the leaf holds it.
-    pub(crate) fn value(&self) -> Option<&[u8]> {
-        self.0[33..].get(..usize::from(self.0[32]))
+    pub(crate) fn content(&self) -> Content {
+        std::array::from_fn(|index| self.0[32 + index])
+    }
+
+    /// The value if the leaf holds it, and otherwise what it is kept under.
+    pub(crate) fn value(&self) -> Result<&[u8], LongId> {
+        let long_id = || std::array::from_fn(|index| self.0[index + index / 32]);
+        self.0[33..].get(..usize::from(self.0[32])).ok_or_else(long_id)
     }
 }
 
@@ -121,16 +133,20 @@ fn count(children: &[[u8; CHILD_BYTES]]) -> u8 {
 pub(crate) trait Nodes {
     type Error;
 
-    fn node(&self, path: Path) -> Result<Node, Self::Error>;
+    /// Borrowed where it can be, since counting a reference would stall each step of a look-up.
+    fn node(&self, path: Path) -> Result<Cow<'_, Node>, Self::Error>;
 }
 
-fn child_of<N: Nodes>(
-    nodes: &N,
+fn child_of<'a, N: Nodes>(
+    nodes: &'a N,
     path: Path,
     children: &[[u8; CHILD_BYTES]],
     digit: usize,
-) -> Result<Node, N::Error> {
-    if children[digit][32] == 0 { Ok(Node::empty()) } else { nodes.node(path.child(digit)) }
+) -> Result<Cow<'a, Node>, N::Error> {
+    match children[digit][32] {
+        0 => Ok(Cow::Owned(Node::empty())),
+        _ => nodes.node(path.child(digit)),
+    }
 }
 
 /// Shows `visit` each node on the way to `key_hash`, and returns the key's leaf.
@@ -178,9 +194,10 @@ pub(crate) struct Replaced {
 /// Works out what `edits`, in ascending order of key hash, do to the tree. Each node is hashed once
 /// however many edits lie beneath it, and each path is returned once.
 pub(crate) fn update<N: Nodes>(nodes: &N, edits: &[Edit]) -> Result<Vec<Replaced>, N::Error> {
-    let mut update = Update { nodes, replaced: Vec::with_capacity(2 * edits.len()) };
+    let replaced = Vec::with_capacity(2 * edits.len());
+    let mut update = Update { nodes, replaced, merged: Vec::new() };
     if !edits.is_empty() {
-        update.apply(Path::ROOT, nodes.node(Path::ROOT)?, edits)?;
+        update.apply(Path::ROOT, &*nodes.node(Path::ROOT)?, edits)?;
     }
     Ok(update.replaced)
 }
@@ -188,16 +205,30 @@ pub(crate) fn update<N: Nodes>(nodes: &N, edits: &[Edit]) -> Result<Vec<Replaced
 struct Update<'a, N> {
     nodes: &'a N,
     replaced: Vec<Replaced>,
+    /// Room for one bucket's leaves.
+    merged: Vec<[u8; LEAF_BYTES]>,
 }
 
 impl<N: Nodes> Update<'_, N> {
-    fn apply(&mut self, path: Path, old: Node, edits: &[Edit]) -> Result<Node, N::Error> {
+    /// Returns how the parent must refer to the new node.
+    fn apply(
+        &mut self,
+        path: Path,
+        old: &Node,
+        edits: &[Edit],
+    ) -> Result<[u8; CHILD_BYTES], N::Error> {
         let new = match old.shape() {
-            Shape::Bucket(leaves) => self.build(path, &merge(leaves, edits)),
+            Shape::Bucket(leaves) => {
+                let merged = merge(leaves, edits, std::mem::take(&mut self.merged));
+                let new = self.build(path, &merged);
+                self.merged = merged;
+                new
+            }
             Shape::Branch(children) => self.apply_to_branch(path, children, edits)?,
         };
-        self.replaced.push(Replaced { path, old, new: new.clone() });
-        Ok(new)
+        let child = new.as_child();
+        self.replaced.push(Replaced { path, old: old.clone(), new });
+        Ok(child)
     }
 
     fn apply_to_branch(
@@ -213,7 +244,7 @@ impl<N: Nodes> Update<'_, N> {
         for group in edits.chunk_by(|a, b| digit_of(a) == digit_of(b)) {
             let digit = digit_of(&group[0]);
             let child = child_of(self.nodes, path, old, digit)?;
-            children[digit] = self.apply(path.child(digit), child, group)?.as_child();
+            children[digit] = self.apply(path.child(digit), &child, group)?;
         }
         if usize::from(count(&children)) > MAX_BUCKET_LEAVES {
             return Ok(node(BRANCH, children.as_flattened()));
@@ -227,7 +258,7 @@ impl<N: Nodes> Update<'_, N> {
             let child = match edited {
                 Some(replaced) => std::mem::replace(&mut replaced.new, Node::empty()),
                 None => {
-                    let old = child_of(self.nodes, path, old, digit)?;
+                    let old = child_of(self.nodes, path, old, digit)?.into_owned();
                     let new = Node::empty();
                     self.replaced.push(Replaced { path: child_path, old: old.clone(), new });
                     old
@@ -254,14 +285,19 @@ impl<N: Nodes> Update<'_, N> {
     }
 }
 
+/// `content` is at most a full bucket's.
 fn node(kind: u8, content: &[u8]) -> Node {
-    let mut bytes: Arc<[u8]> = std::iter::repeat_n(kind, 1 + content.len()).collect();
-    Arc::make_mut(&mut bytes)[1..].copy_from_slice(content);
-    Node(bytes)
+    let mut bytes = [kind; 1 + MAX_BUCKET_LEAVES * LEAF_BYTES];
+    bytes[1..][..content.len()].copy_from_slice(content);
+    Node(bytes[..=content.len()].into())
 }
 
-fn merge(mut leaves: &[[u8; LEAF_BYTES]], edits: &[Edit]) -> Vec<[u8; LEAF_BYTES]> {
-    let mut merged = Vec::with_capacity(leaves.len() + edits.len());
+fn merge(
+    mut leaves: &[[u8; LEAF_BYTES]],
+    edits: &[Edit],
+    mut merged: Vec<[u8; LEAF_BYTES]>,
+) -> Vec<[u8; LEAF_BYTES]> {
+    merged.clear();
     for (key_hash, edited) in edits {
         let (below, rest) = leaves.split_at(leaves.partition_point(|l| l[..32] < key_hash.0[..]));
         merged.extend_from_slice(below);
@@ -303,7 +339,9 @@ fn walk_under<W: Walker>(
     from: &Hash,
 ) -> Result<Option<Hash>, W::Error> {
     let from = path.first_key_hash().max(*from);
-    let Some(node) = walker.node(path, expected)? else { return Ok(Some(from)) };
+    let Some(node) = walker.node(path, expected)? else {
+        return Ok(Some(from));
+    };
     match node.shape() {
         Shape::Bucket(leaves) => {
             for leaf in leaves.iter().copied().map(Leaf).filter(|leaf| leaf.key_hash() >= from) {

@@ -1,21 +1,27 @@
 //! Writes full runs to disk and prunes, one job at a time, while commits go on.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
 use fhs_consensus::Height;
 use parking_lot::RwLock;
 
-use super::db::{Db, Family};
+use super::db::{Db, END, Family};
 use super::filter::Filter;
+use super::layer::{Disk, Source};
 use super::records::{BlockInfo, Part, meta};
 use super::run::Run;
 use super::tables::Tables;
 use super::{Result, Store, StoreError};
+use crate::state::tree::LongId;
 
 /// Bounds one job, when pruning is first turned on for a long chain.
 const MAX_PRUNED_BLOCKS: u64 = 65_536;
+
+/// Rewriting more than this in a job could keep commits waiting.
+const MAX_COMPACTED_BYTES: u64 = 1 << 30;
 
 /// Commits wait for the job before, rather than let the next run grow beyond this.
 const MAX_FULLNESS: f64 = 1.5;
@@ -105,7 +111,9 @@ impl Background {
 /// The lowest height that must be kept: for the operator, for proofs, and for a peer that will go
 /// on from a snapshot of ours.
 fn floor(store: &Store) -> Height {
-    let Some(keep_blocks) = store.options.keep_blocks else { return Height(0) };
+    let Some(keep_blocks) = store.options.keep_blocks else {
+        return Height(0);
+    };
     let chain = store.chain();
     let wanted = Height((chain.height() + 1).0.saturating_sub(keep_blocks));
     let pins = store.pins.lock();
@@ -129,7 +137,8 @@ fn write_run(
     }
 }
 
-/// Removes the blocks below `floor`. Compactions drop their index entries from then on.
+/// Removes the blocks below `floor`, and the values that they replaced. Compactions drop their index
+/// entries from then on.
 fn prune(db: &Db, floor: Height) -> Result<()> {
     let oldest = db.oldest();
     let floor = floor.min(oldest + MAX_PRUNED_BLOCKS);
@@ -141,6 +150,12 @@ fn prune(db: &Db, floor: Height) -> Result<()> {
         if let Some(BlockInfo { hash, .. }) = db.part(height, Part::Info)? {
             batch.delete(Family::Hashes, &hash.0);
         }
+        for id in db.part::<Vec<LongId>>(height, Part::Replaced)?.unwrap_or_default() {
+            if let Some(long) = Disk(db, None).long(&id)?.filter(|long| long.written < height) {
+                batch.delete(Family::Values, &id);
+                db.dead_value_bytes.fetch_add(long.value.len() as u64, Relaxed);
+            }
+        }
     }
     batch.put(Family::Meta, meta::OLDEST, &floor);
     batch.write_synced()?;
@@ -151,6 +166,12 @@ fn prune(db: &Db, floor: Height) -> Result<()> {
     batch.write()?;
     db.flush()?;
     db.compact(Family::Chain, &end);
+    // RocksDB merges these files as new ones pile up, and takes no account of deletions.
+    let value_bytes = db.number(Family::Values, "rocksdb.live-sst-files-size");
+    if 2 * db.dead_value_bytes.load(Relaxed) > value_bytes && value_bytes <= MAX_COMPACTED_BYTES {
+        db.dead_value_bytes.store(0, Relaxed);
+        db.compact(Family::Values, &END);
+    }
     tracing::debug!(oldest = floor.0, "pruned");
     Ok(())
 }

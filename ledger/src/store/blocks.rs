@@ -66,7 +66,9 @@ impl Store {
 
     /// The bytes of the transaction at one place.
     pub fn transaction_bytes(&self, height: Height, position: u32) -> Result<Option<Bytes>> {
-        let Some(info) = self.header(height)? else { return Ok(None) };
+        let Some(info) = self.header(height)? else {
+            return Ok(None);
+        };
         let encoded = self.db.require_body(height, &info.hash)?;
         Ok(nth_transaction(&encoded, position).map(Bytes::copy_from_slice))
     }

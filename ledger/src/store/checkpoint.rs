@@ -63,7 +63,9 @@ impl Store {
         let origin = genesis.chain_state()?;
         let locked = match Self::open_existing(directory, &origin) {
             Err(locked @ StoreError::Locked { .. }) => locked,
-            opened => return Ok(Inspection { store: opened?, lease: None }),
+            opened => {
+                return Ok(Inspection { store: opened?, lease: None });
+            }
         };
         let Ok(connection) = at_socket(directory, |path| UnixStream::connect(path)) else {
             return Err(locked);

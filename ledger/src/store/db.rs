@@ -16,7 +16,7 @@ use super::records::meta;
 use super::{Result, StoreError, tuning};
 
 /// Above every key of every family.
-pub(super) const END: [u8; 64] = [0xff; 64];
+pub(super) const END: [u8; 65] = [0xff; 65];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Family {
@@ -30,8 +30,10 @@ pub(super) enum Family {
     Staging,
     /// The state tree's nodes, by path.
     Nodes,
-    /// A key's hash to the key, and to its value if that is too long for a leaf.
-    Entries,
+    /// A key's hash to the key.
+    Preimages,
+    /// The values that are too long for a leaf, past ones too: see [`Long`](super::layer::Long).
+    Values,
     /// The state's keys in order, each behind a zero byte.
     Keys,
     /// A transaction's hash to its place and receipt.
@@ -41,13 +43,14 @@ pub(super) enum Family {
 }
 
 impl Family {
-    pub(super) const ALL: [Self; 9] = [
+    pub(super) const ALL: [Self; 10] = [
         Self::Meta,
         Self::Chain,
         Self::Hashes,
         Self::Staging,
         Self::Nodes,
-        Self::Entries,
+        Self::Preimages,
+        Self::Values,
         Self::Keys,
         Self::Transactions,
         Self::Postings,
@@ -65,7 +68,8 @@ impl Family {
             Self::Hashes => "hashes",
             Self::Staging => "staging",
             Self::Nodes => "nodes",
-            Self::Entries => "entries",
+            Self::Preimages => "preimages",
+            Self::Values => "values",
             Self::Keys => "keys",
             Self::Transactions => "transactions",
             Self::Postings => "postings",
@@ -77,6 +81,8 @@ pub(super) struct Db {
     pub(super) rocks: DB,
     pub(super) cache: Cache,
     oldest: Arc<AtomicU64>,
+    /// How much of [`Family::Values`] has been deleted since it was last compacted.
+    pub(super) dead_value_bytes: AtomicU64,
     is_stopping: AtomicBool,
     /// After `rocks`, so that the lock outlasts it.
     pub(super) directory: Directory,
@@ -91,7 +97,8 @@ impl Db {
             families.push(ColumnFamilyDescriptor::new(family.name(), options));
         }
         let rocks = DB::open_cf_descriptors(&tuning::database()?, directory.database(), families)?;
-        let db = Self { rocks, cache, oldest, is_stopping: AtomicBool::new(false), directory };
+        let (dead_value_bytes, is_stopping) = Default::default();
+        let db = Self { rocks, cache, oldest, dead_value_bytes, is_stopping, directory };
         db.set_oldest(db.get(Family::Meta, meta::OLDEST)?.unwrap_or_default());
         Ok(db)
     }
@@ -151,7 +158,12 @@ impl Db {
     }
 
     pub(super) fn batch(&self) -> Batch<'_> {
-        Batch { db: self, writes: WriteBatch::default() }
+        self.batch_for(0)
+    }
+
+    /// With room for `bytes` and a few small records, so that it is not copied as it grows.
+    pub(super) fn batch_for(&self, bytes: usize) -> Batch<'_> {
+        Batch { db: self, writes: WriteBatch::with_capacity_bytes(bytes + (8 << 10)) }
     }
 
     /// Moves all that is in the log to table files, and lets the log go.

@@ -1,10 +1,11 @@
 //! Versions of the state, as layers of differences over one another.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use bytes::Bytes;
-use fhs_consensus::Hash;
+use fhs_consensus::{Hash, Height};
 use foldhash::HashMap;
 use rocksdb::ReadOptions;
 
@@ -12,43 +13,36 @@ use super::db::{Db, Family, decode};
 use super::records::Change;
 use super::{Result, StoreError};
 use crate::state::Leaf;
-use crate::state::tree::{self, Node, Nodes, Path};
+use crate::state::tree::{self, Edit, LongId, Node, Nodes, Path};
 
-/// What a leaf leaves out. It changes only when a key comes or goes or its value is long, so a
-/// transfer between existing accounts writes none.
-#[derive(Clone, Debug, BorshSerialize, BorshDeserialize)]
-pub(super) struct Entry {
-    pub(super) key: Bytes,
-    /// Empty if the leaf holds the value.
-    pub(super) long_value: Bytes,
-}
-
-impl Entry {
-    /// The value, if this is truly the entry of `leaf`.
-    pub(super) fn checked_value<'a>(&'a self, leaf: &'a Leaf) -> Option<&'a [u8]> {
-        let value = leaf.value().filter(|_| self.long_value.is_empty());
-        let value = value.unwrap_or(&self.long_value);
-        (Leaf::new(&Hash::of(&self.key), value) == *leaf).then_some(value)
-    }
+/// A value that is too long for its leaf. It is kept until the block that replaced it is pruned.
+#[derive(Clone, BorshSerialize, BorshDeserialize)]
+pub(super) struct Long {
+    /// The last height that gave the key this value, which may be after one that replaced it.
+    pub(super) written: Height,
+    pub(super) value: Bytes,
 }
 
 /// One version of the state.
 pub(super) trait Source: Nodes<Error = StoreError> + Sized {
-    fn entry(&self, key_hash: &Hash) -> Result<Option<Entry>>;
+    fn preimage(&self, key_hash: &Hash) -> Result<Option<Bytes>>;
 
-    fn entry_of(&self, leaf: &Leaf) -> Result<Entry> {
-        let key_hash = leaf.key_hash();
-        let missing =
-            || StoreError::corrupt(format!("the state lacks the key with hash {key_hash}"));
-        self.entry(&key_hash)?.ok_or_else(missing)
+    fn long(&self, id: &LongId) -> Result<Option<Long>>;
+
+    fn key_of(&self, leaf: &Leaf) -> Result<Bytes> {
+        self.preimage(&leaf.key_hash())?.ok_or_else(|| lacking("key", leaf))
+    }
+
+    /// The value in a leaf of this version, or of an earlier one that has not been pruned.
+    fn value_of(&self, leaf: &Leaf) -> Result<Vec<u8>> {
+        match leaf.value() {
+            Ok(value) => Ok(value.to_vec()),
+            Err(id) => Ok(self.long(&id)?.ok_or_else(|| lacking("value", leaf))?.value.into()),
+        }
     }
 
     fn value(&self, key_hash: &Hash) -> Result<Option<Vec<u8>>> {
-        let Some(leaf) = tree::get(self, key_hash)? else { return Ok(None) };
-        Ok(Some(match leaf.value() {
-            Some(value) => value.to_vec(),
-            None => self.entry_of(&leaf)?.long_value.into(),
-        }))
+        tree::get(self, key_hash)?.map(|leaf| self.value_of(&leaf)).transpose()
     }
 
     fn root(&self) -> Result<Hash> {
@@ -56,28 +50,63 @@ pub(super) trait Source: Nodes<Error = StoreError> + Sized {
     }
 }
 
+fn lacking(what: &str, leaf: &Leaf) -> StoreError {
+    StoreError::corrupt(format!("the state lacks the {what} of its leaf {}", leaf.key_hash()))
+}
+
 /// The nodes that a block replaced, as they were before it.
 pub(super) type Undo = Vec<(Path, Node)>;
 
-/// How one version of the state differs from an earlier one.
+/// How one version of the state differs from an earlier one. A transfer between accounts that
+/// exist changes only nodes.
 #[derive(Clone, Default)]
 pub(super) struct Layer {
     pub(super) nodes: HashMap<Path, Node>,
-    /// `None` is a removed key.
-    pub(super) entries: HashMap<Hash, Option<Entry>>,
-    /// The keys that came (`true`) or went.
+    /// The keys that came or went (`None`), by hash.
+    pub(super) preimages: HashMap<Hash, Option<Bytes>>,
+    /// The same in order, with whether each came.
     pub(super) keys: BTreeMap<Bytes, bool>,
+    pub(super) values: BTreeMap<LongId, Long>,
     pub(super) node_bytes: usize,
 }
 
 impl Layer {
-    /// Makes `changes`, in order of key hash, to the version that this layer gives over `below`.
-    pub(super) fn apply(&mut self, below: &impl Source, changes: &[Change]) -> Result<Undo> {
-        let edit = |change: &Change| {
-            (change.key_hash, change.new.as_ref().map(|value| Leaf::new(&change.key_hash, value)))
-        };
-        let replaced = tree::update(&Over(self, below), &Vec::from_iter(changes.iter().map(edit)))?;
-        changes.iter().for_each(|change| self.note_entry(change));
+    /// Makes the changes of the block at `height` to the version that this layer gives over `below`.
+    pub(super) fn apply(
+        &mut self,
+        below: &impl Source,
+        height: Height,
+        changes: &[Change],
+    ) -> Result<Undo> {
+        let mut edits = Vec::with_capacity(changes.len());
+        for change in changes {
+            let leaf = change.new_leaf();
+            if let (Some(Err(id)), Some(value)) = (leaf.as_ref().map(Leaf::value), &change.new) {
+                self.values.insert(id, Long { written: height, value: value.clone().into() });
+            }
+            self.note_key(change, leaf.is_some());
+            edits.push((change.key_hash, leaf));
+        }
+        self.edit(below, &edits)
+    }
+
+    /// Takes back the last block's changes.
+    pub(super) fn revert(&mut self, below: &impl Source, changes: &[Change]) -> Result<()> {
+        changes.iter().for_each(|change| self.note_key(change, change.old.is_some()));
+        let edits = Vec::from_iter(changes.iter().map(|it| (it.key_hash, it.old_leaf())));
+        self.edit(below, &edits).map(drop)
+    }
+
+    fn note_key(&mut self, change: &Change, is_present: bool) {
+        if change.old.is_some() != change.new.is_some() {
+            let key = Bytes::copy_from_slice(&change.key);
+            self.keys.insert(key.clone(), is_present);
+            self.preimages.insert(change.key_hash, is_present.then_some(key));
+        }
+    }
+
+    fn edit(&mut self, below: &impl Source, edits: &[Edit]) -> Result<Undo> {
+        let replaced = tree::update(&Over(self, below), edits)?;
         self.nodes.reserve(replaced.len());
         let mut undo = Vec::with_capacity(replaced.len());
         for node in replaced {
@@ -85,23 +114,6 @@ impl Layer {
             undo.push((node.path, node.old));
         }
         Ok(undo)
-    }
-
-    fn note_entry(&mut self, change: &Change) {
-        fn long(value: &Option<Vec<u8>>) -> Option<&[u8]> {
-            value.as_deref().filter(|value| !Leaf::fits(value))
-        }
-        let came_or_went = change.old.is_some() != change.new.is_some();
-        if !came_or_went && long(&change.old).or(long(&change.new)).is_none() {
-            return;
-        }
-        let key = Bytes::copy_from_slice(&change.key);
-        if came_or_went {
-            self.keys.insert(key.clone(), change.new.is_some());
-        }
-        let long_value = Bytes::copy_from_slice(long(&change.new).unwrap_or_default());
-        let entry = change.new.is_some().then_some(Entry { key, long_value });
-        self.entries.insert(change.key_hash, entry);
     }
 
     /// Returns whether the layer had no node at `path`.
@@ -119,7 +131,8 @@ impl Layer {
                 on_new(path);
             }
         }
-        self.entries.extend(above.entries);
+        self.preimages.extend(above.preimages);
+        self.values.extend(above.values);
         self.keys.extend(above.keys);
     }
 }
@@ -130,14 +143,18 @@ pub(super) struct Over<'a, S>(pub(super) &'a Layer, pub(super) &'a S);
 impl<S: Source> Nodes for Over<'_, S> {
     type Error = StoreError;
 
-    fn node(&self, path: Path) -> Result<Node> {
-        self.0.nodes.get(&path).map_or_else(|| self.1.node(path), |node| Ok(node.clone()))
+    fn node(&self, path: Path) -> Result<Cow<'_, Node>> {
+        self.0.nodes.get(&path).map_or_else(|| self.1.node(path), |node| Ok(Cow::Borrowed(node)))
     }
 }
 
 impl<S: Source> Source for Over<'_, S> {
-    fn entry(&self, key_hash: &Hash) -> Result<Option<Entry>> {
-        self.0.entries.get(key_hash).map_or_else(|| self.1.entry(key_hash), |e| Ok(e.clone()))
+    fn preimage(&self, key_hash: &Hash) -> Result<Option<Bytes>> {
+        self.0.preimages.get(key_hash).cloned().map_or_else(|| self.1.preimage(key_hash), Ok)
+    }
+
+    fn long(&self, id: &LongId) -> Result<Option<Long>> {
+        self.0.values.get(id).map_or_else(|| self.1.long(id), |long| Ok(Some(long.clone())))
     }
 }
 
@@ -164,15 +181,20 @@ impl Disk<'_> {
 impl Nodes for Disk<'_> {
     type Error = StoreError;
 
-    fn node(&self, path: Path) -> Result<Node> {
+    fn node(&self, path: Path) -> Result<Cow<'_, Node>> {
         let malformed = || StoreError::corrupt("a node of the state tree is malformed");
         let parse = |bytes: &[u8]| Node::parse(bytes).ok_or_else(malformed);
-        Ok(self.read(Family::Nodes, &path.to_bytes(), parse)?.unwrap_or_else(Node::empty))
+        let node = self.read(Family::Nodes, &path.to_bytes(), parse)?;
+        Ok(Cow::Owned(node.unwrap_or_else(Node::empty)))
     }
 }
 
 impl Source for Disk<'_> {
-    fn entry(&self, key_hash: &Hash) -> Result<Option<Entry>> {
-        self.read(Family::Entries, &key_hash.0, decode)
+    fn preimage(&self, key_hash: &Hash) -> Result<Option<Bytes>> {
+        self.read(Family::Preimages, &key_hash.0, |key| Ok(Bytes::copy_from_slice(key)))
+    }
+
+    fn long(&self, id: &LongId) -> Result<Option<Long>> {
+        self.read(Family::Values, id, decode)
     }
 }

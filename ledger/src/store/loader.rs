@@ -46,7 +46,7 @@ impl<'a> Loader<'a> {
         let mut changes = std::mem::take(&mut self.batch);
         self.batch_bytes = 0;
         changes.sort_unstable_by_key(|change| change.key_hash);
-        self.run.layer.apply(&Disk(self.db, None), &changes)?;
+        self.run.layer.apply(&Disk(self.db, None), self.height, &changes)?;
         let run = std::mem::take(&mut self.run);
         if is_last || run.layer.node_bytes >= MAX_TREE_BYTES {
             return run.write(self.db, self.height, None);

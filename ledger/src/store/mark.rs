@@ -79,7 +79,9 @@ impl MarkFile {
                 known: VERSION.into(),
             });
         }
-        let Some(latest) = latest else { return Err(StoreError::DamagedMark { path }) };
+        let Some(latest) = latest else {
+            return Err(StoreError::DamagedMark { path });
+        };
         if latest.genesis_hash != genesis_hash {
             let (found, expected) = (latest.genesis_hash, genesis_hash);
             return Err(StoreError::OtherGenesis { path, found, expected });

@@ -56,7 +56,7 @@ impl Store {
     }
 
     /// A key's value at `height` is what its next change replaced, or else its latest.
-    pub(super) fn value_at(&self, height: Height, key: &[u8]) -> Result<Option<Vec<u8>>> {
+    fn value_at(&self, height: Height, key: &[u8]) -> Result<Option<Vec<u8>>> {
         let key_hash = Hash::of(key);
         let (subject, tables) = (Subject::key(&key_hash), self.tables.read());
         let latest = tables.value(&key_hash)?;
@@ -68,11 +68,15 @@ impl Store {
         if height + 1 < self.oldest() {
             return Err(StoreError::Pruned { height, oldest: self.oldest() });
         }
-        let Some((changed, position)) = next else { return Ok(latest) };
+        let Some((changed, position)) = next else {
+            return Ok(latest);
+        };
         let changes: Vec<Change> = self.db.require(changed, Part::Changes)?;
         let change = changes.into_iter().nth(position as usize).filter(|change| change.key == key);
-        change.map(|change| change.old).ok_or_else(|| {
+        let change = change.ok_or_else(|| {
             StoreError::corrupt(format!("the index names a change that height {changed} lacks"))
-        })
+        })?;
+        let old = change.old_leaf().map(|leaf| self.tables.read().value_of(&leaf)).transpose();
+        old.or_else(|error| self.db.check_kept(changed).and(Err(error)))
     }
 }

@@ -6,7 +6,6 @@
 
 use fhs_consensus::{Hash, Height};
 use fhs_genesis::Address;
-use foldhash::HashMap;
 
 use super::Result;
 use super::db::{Db, Family};
@@ -58,28 +57,45 @@ pub(super) fn is_pruned(key: &[u8], _row: &[u8], oldest: Height) -> bool {
     key.last_chunk().is_some_and(|last| u64::from_be_bytes(*last) < oldest.0)
 }
 
-/// One run's rows, in memory.
+/// One run's postings, in memory. They lie in the order of the chain, so adding one is cheap, and
+/// each shard's are linked from its newest back.
 #[derive(Default)]
-pub(super) struct Postings(HashMap<u16, Vec<u8>>);
+pub(super) struct Postings {
+    /// Each with the number of the one before it in its shard. Numbers start at 1.
+    all: Vec<([u8; POSTING_BYTES], u32)>,
+    /// The number of each shard's newest, or 0.
+    newest: Vec<u32>,
+}
 
 impl Postings {
     pub(super) fn push(&mut self, subject: Subject, (height, position): Place) {
-        let row = self.0.entry(subject.shard).or_default();
-        row.reserve(POSTING_BYTES);
-        row.extend_from_slice(&subject.tag);
-        row.extend_from_slice(&height.0.to_le_bytes());
-        row.extend_from_slice(&position.to_le_bytes());
+        let mut posting = [0; POSTING_BYTES];
+        posting[..TAG_BYTES].copy_from_slice(&subject.tag);
+        posting[TAG_BYTES..][..8].copy_from_slice(&height.0.to_le_bytes());
+        posting[TAG_BYTES + 8..].copy_from_slice(&position.to_le_bytes());
+        self.newest.resize(2 * usize::from(SHARDS), 0);
+        let number = self.all.len() as u32 + 1;
+        let before = std::mem::replace(&mut self.newest[usize::from(subject.shard)], number);
+        self.all.push((posting, before));
+    }
+
+    fn row(&self, shard: u16) -> Vec<u8> {
+        let at = |number: u32| self.all.get((number as usize).checked_sub(1)?);
+        let newest = self.newest.get(usize::from(shard)).and_then(|number| at(*number));
+        let linked = std::iter::successors(newest, |(_, before)| at(*before));
+        let mut row = Vec::from_iter(linked.map(|(posting, _)| *posting));
+        row.reverse();
+        row.into_flattened()
     }
 
     /// Oldest first.
-    pub(super) fn places(&self, subject: Subject) -> impl DoubleEndedIterator<Item = Place> {
-        subject.places(self.0.get(&subject.shard).map_or(&[], Vec::as_slice))
+    pub(super) fn places(&self, subject: Subject) -> std::vec::IntoIter<Place> {
+        Vec::from_iter(subject.places(&self.row(subject.shard))).into_iter()
     }
 
     pub(super) fn write(&self, db: &Db, last: Height) -> Result<()> {
-        let mut rows = Vec::from_iter(&self.0);
-        rows.sort_unstable_by_key(|(shard, _)| **shard);
-        let rows = rows.into_iter().map(|(shard, row)| (row_key(*shard, last), Some(row)));
+        let used = (0..2 * SHARDS).zip(&self.newest).filter(|(_, newest)| **newest > 0);
+        let rows = used.map(|(shard, _)| (row_key(shard, last), Some(self.row(shard))));
         db.ingest(Family::Postings, rows)
     }
 }

@@ -1,5 +1,6 @@
 //! Reads epochs, and builds proofs.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use fhs_consensus::{
@@ -8,6 +9,7 @@ use fhs_consensus::{
 };
 
 use super::db::{Db, Family};
+use super::layer::Source;
 use super::records::{BlockInfo, Outcome, Part, heights, meta};
 use super::tables::Tables;
 use super::{Result, Store, StoreError};
@@ -21,10 +23,10 @@ struct Provable<'a>(&'a Tables);
 impl Nodes for Provable<'_> {
     type Error = StoreError;
 
-    fn node(&self, path: Path) -> Result<Node> {
+    fn node(&self, path: Path) -> Result<Cow<'_, Node>> {
         let mut replaced = self.0.undo.iter().flat_map(|(_, undo)| undo);
         match replaced.find(|(other, _)| *other == path) {
-            Some((_, node)) => Ok(node.clone()),
+            Some((_, node)) => Ok(Cow::Borrowed(node)),
             None => self.0.node(path),
         }
     }
@@ -66,7 +68,9 @@ impl Store {
     /// Proof of a transaction's place and receipt. `None` if it is unknown, or if no committed
     /// header has executed its block yet.
     pub fn transaction_proof(&self, hash: &Hash) -> Result<Option<TransactionProof>> {
-        let Some(included) = self.transaction(hash)? else { return Ok(None) };
+        let Some(included) = self.transaction(hash)? else {
+            return Ok(None);
+        };
         let (height, db) = (included.height, &self.db);
         db.check_kept(height)?;
         let link = |height| {
@@ -100,12 +104,7 @@ impl Store {
             return Ok(None);
         };
         let (path, leaf) = tree::prove(&Provable(&tables), &Hash::of(key))?;
-        drop(tables);
-        let value = match leaf.as_ref().map(|leaf| leaf.value()) {
-            None => None,
-            Some(Some(value)) => Some(value.to_vec()),
-            Some(None) => self.value_at(summary.height, key)?,
-        };
+        let value = leaf.map(|leaf| tables.value_of(&leaf)).transpose()?;
         Ok(Some(StateProof {
             key: key.to_vec(),
             value,

@@ -6,6 +6,8 @@ use fhs_consensus::{Block, ChainSummary, ExecutionResult, Hash, Height, SignedHe
 use super::db::{Batch, Db, Family};
 use super::{Result, StoreError};
 use crate::roots::{BlockReceipts, state_root};
+use crate::state::Leaf;
+use crate::state::tree::Content;
 
 /// The keys of [`Family::Meta`].
 pub(super) mod meta {
@@ -60,6 +62,8 @@ pub(super) enum Part {
     Touched = 6,
     /// The [`Change`]s to the state, in order of key hash.
     Changes = 7,
+    /// The ids of the long values that they replaced, which go when the block is pruned.
+    Replaced = 8,
 }
 
 impl Part {
@@ -135,7 +139,8 @@ pub(super) struct Change {
     #[borsh(skip)]
     pub(super) key_hash: Hash,
     pub(super) key: Vec<u8>,
-    pub(super) old: Option<Vec<u8>>,
+    /// Never a long value itself, or a small block of deletions could take gigabytes.
+    pub(super) old: Option<Content>,
     pub(super) new: Option<Vec<u8>>,
 }
 
@@ -144,15 +149,17 @@ impl Change {
         self.key_hash = Hash::of(&self.key);
     }
 
-    pub(super) fn size_bytes(&self) -> usize {
-        self.key.len() + [&self.old, &self.new].into_iter().flatten().map(Vec::len).sum::<usize>()
+    pub(super) fn old_leaf(&self) -> Option<Leaf> {
+        self.old.as_ref().map(|content| Leaf::join(&self.key_hash, content))
     }
-}
 
-/// The changes that take a block back.
-pub(super) fn reversed(mut changes: Vec<Change>) -> Vec<Change> {
-    changes.iter_mut().for_each(|change| std::mem::swap(&mut change.old, &mut change.new));
-    changes
+    pub(super) fn new_leaf(&self) -> Option<Leaf> {
+        self.new.as_ref().map(|value| Leaf::new(&self.key_hash, value))
+    }
+
+    pub(super) fn size_bytes(&self) -> usize {
+        self.key.len() + size_of::<Content>() + self.new.as_ref().map_or(0, Vec::len)
+    }
 }
 
 impl Db {

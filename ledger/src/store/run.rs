@@ -60,10 +60,11 @@ impl Run {
                 filter.insert(hash);
             }
         });
-        db.ingest(Family::Transactions, transactions.map(|(hash, at)| (hash.0, Some(small(at)))))?;
+        db.ingest(Family::Transactions, transactions.map(|(hash, at)| (hash.0, Some(small(&at)))))?;
         self.postings.write(db, last)?;
-        let entries = sorted(&self.layer.entries);
-        db.ingest(Family::Entries, entries.map(|(hash, e)| (hash.0, e.as_ref().map(encode))))?;
+        let Layer { preimages, values, .. } = &self.layer;
+        db.ingest(Family::Preimages, sorted(preimages).map(|(hash, key)| (hash.0, key)))?;
+        db.ingest(Family::Values, values.iter().map(|(id, long)| (id, Some(encode(long)))))?;
         let keys = self.layer.keys.iter();
         db.ingest(Family::Keys, keys.map(|(key, came)| (listed_key(key), came.then_some([]))))
     }
@@ -87,10 +88,14 @@ fn small(indexed: &Indexed) -> Vec<u8> {
     bytes
 }
 
-fn sorted<V>(map: &HashMap<Hash, V>) -> impl Iterator<Item = (&Hash, &V)> {
-    // The leading bytes settle nearly every comparison without a visit to the map.
-    let lead = |hash: &Hash| u64::from_be_bytes(std::array::from_fn(|index| hash.0[index]));
-    let mut rows = Vec::from_iter(map.iter().map(|(hash, value)| (lead(hash), hash, value)));
-    rows.sort_unstable_by(|a, b| (a.0, a.1).cmp(&(b.0, b.1)));
-    rows.into_iter().map(|(_, hash, value)| (hash, value))
+/// A hash's first bytes, as a number that settles nearly every comparison at once.
+pub(super) fn lead(hash: &Hash) -> u64 {
+    u64::from_be_bytes(std::array::from_fn(|index| hash.0[index]))
+}
+
+/// Copies the rows out, so that the sort and the writer do not jump about in the map.
+fn sorted<V: Clone>(map: &HashMap<Hash, V>) -> impl Iterator<Item = (Hash, V)> {
+    let mut rows = Vec::from_iter(map.iter().map(|(hash, value)| (*hash, value.clone())));
+    rows.sort_unstable_by(|(a, _), (b, _)| lead(a).cmp(&lead(b)).then_with(|| a.cmp(b)));
+    rows.into_iter()
 }

@@ -1,7 +1,7 @@
 //! The state as an application sees it while it executes a block.
 
 use std::borrow::Cow;
-use std::cell::OnceCell;
+use std::cell::{OnceCell, RefCell};
 
 use fhs_consensus::Hash;
 use foldhash::HashMap;
@@ -9,7 +9,9 @@ use foldhash::HashMap;
 use super::index::RESERVED_PREFIX;
 use super::layer::Source;
 use super::records::Change;
+use super::run::lead;
 use super::{Result, StoreError};
+use crate::state::{Leaf, tree};
 use crate::{State, StateRead};
 
 /// Holds the first failure among reads that cannot report one.
@@ -30,50 +32,67 @@ impl Latch {
     }
 }
 
-/// Gathers writes over one version of the state.
+/// A key that has been read or written.
+struct Slot {
+    key_hash: Hash,
+    old: Option<Leaf>,
+    /// `Some(None)` is a deletion.
+    written: Option<Option<Vec<u8>>>,
+}
+
+/// Gathers writes over one version of the state. It looks each key up in the tree once.
 pub(super) struct Scratch<'a, S> {
     source: &'a S,
-    writes: HashMap<Vec<u8>, Option<Vec<u8>>>,
+    slots: RefCell<HashMap<Vec<u8>, Slot>>,
     latch: Latch,
 }
 
 impl<'a, S: Source> Scratch<'a, S> {
     pub(super) fn new(source: &'a S) -> Self {
-        Self { source, writes: HashMap::default(), latch: Latch::default() }
+        Self { source, slots: RefCell::default(), latch: Latch::default() }
     }
 
     /// Sets one of the keys that applications may not.
-    pub(super) fn put_reserved(&mut self, key: Vec<u8>, value: Vec<u8>) {
-        self.writes.insert(key, Some(value));
+    pub(super) fn put_reserved(&mut self, key: &[u8], value: Vec<u8>) {
+        self.with_slot(key, |slot| slot.written = Some(Some(value)));
     }
 
     fn write(&mut self, key: &[u8], value: Option<&[u8]>) {
         if !key.starts_with(RESERVED_PREFIX) {
-            self.writes.insert(key.to_vec(), value.map(<[u8]>::to_vec));
+            self.with_slot(key, |slot| slot.written = Some(value.map(<[u8]>::to_vec)));
         }
+    }
+
+    fn with_slot<T>(&self, key: &[u8], visit: impl FnOnce(&mut Slot) -> T) -> T {
+        let mut slots = self.slots.borrow_mut();
+        if let Some(slot) = slots.get_mut(key) {
+            return visit(slot);
+        }
+        let key_hash = Hash::of(key);
+        let old = self.latch.note(tree::get(self.source, &key_hash));
+        visit(slots.entry(key.to_vec()).or_insert(Slot { key_hash, old, written: None }))
     }
 
     /// The writes that made a difference, in order of key hash.
     pub(super) fn into_changes(self) -> Result<Vec<Change>> {
-        let writes = self.latch.release(self.writes)?.into_iter();
-        let change =
-            |(key, new): (Vec<u8>, _)| Change { key_hash: Hash::of(&key), key, old: None, new };
-        let mut changes = Vec::from_iter(writes.map(change));
-        changes.sort_by_cached_key(|change| change.key_hash);
-        for change in &mut changes {
-            change.old = self.source.value(&change.key_hash)?;
-        }
-        changes.retain(|change| change.old != change.new);
+        let slots = self.latch.release(self.slots.into_inner())?;
+        let mut changes = Vec::with_capacity(slots.len());
+        changes.extend(slots.into_iter().filter_map(|(key, Slot { key_hash, old, written })| {
+            let change = Change { key_hash, key, old: old.map(|it| it.content()), new: written? };
+            (change.new_leaf() != old).then_some(change)
+        }));
+        changes.sort_by_cached_key(|change| (lead(&change.key_hash), change.key_hash));
         Ok(changes)
     }
 }
 
 impl<S: Source> StateRead for Scratch<'_, S> {
     fn get(&self, key: &[u8]) -> Option<Cow<'_, [u8]>> {
-        match self.writes.get(key) {
-            Some(value) => value.as_deref().map(Cow::from),
-            None => self.latch.note(self.source.value(&Hash::of(key))).map(Cow::from),
-        }
+        let value = self.with_slot(key, |slot| match &slot.written {
+            Some(value) => Ok(value.clone()),
+            None => slot.old.map(|leaf| self.source.value_of(&leaf)).transpose(),
+        });
+        self.latch.note(value).map(Cow::from)
     }
 }
 

@@ -1,8 +1,10 @@
 //! The derived tables at the last committed block: two runs in memory, over the disk.
 
+use std::borrow::Cow;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use bytes::Bytes;
 use fhs_consensus::{ChainState, Hash, Height};
 use fhs_genesis::Address;
 use parking_lot::Mutex;
@@ -11,13 +13,13 @@ use super::cache::NodeCache;
 use super::db::{Db, Family, decode};
 use super::filter::Filter;
 use super::index::{Indexed, taken_key};
-use super::layer::{Disk, Entry, Layer, Source, Undo};
+use super::layer::{Disk, Layer, Long, Source, Undo};
 use super::postings::Subject;
-use super::records::{BlockInfo, Change, Outcome, Part, heights, reversed};
+use super::records::{BlockInfo, Change, Outcome, Part, heights};
 use super::run::{Run, watermark};
 use super::{Included, Result, StoreError};
 use crate::Receipt;
-use crate::state::tree::{Node, Nodes, Path};
+use crate::state::tree::{LongId, Node, Nodes, Path};
 
 /// What executing a block gave, as far as the indexes need it.
 pub(super) struct Effects<'a> {
@@ -68,11 +70,15 @@ impl Tables {
         tables.fit_cache();
         // Proofs need the tree as it was a few blocks ago, so the replay starts no later than that.
         for height in heights(provable, written).rev() {
-            tables.replay(&reversed(db.require(height, Part::Changes)?))?;
+            let mut layer = Layer::default();
+            layer.revert(&tables, &db.require::<Vec<_>>(height, Part::Changes)?)?;
+            tables.absorb(layer);
         }
         for height in heights(provable.min(written), tip) {
             let changes: Vec<Change> = db.require(height, Part::Changes)?;
-            let undo = tables.replay(&changes)?;
+            let mut layer = Layer::default();
+            let undo = layer.apply(&tables, height, &changes)?;
+            tables.absorb(layer);
             tables.undo.extend((height > provable).then_some((height, undo)));
             if height > written {
                 tables.index(&Effects {
@@ -93,13 +99,6 @@ impl Tables {
             )));
         }
         Ok(tables)
-    }
-
-    fn replay(&mut self, changes: &[Change]) -> Result<Undo> {
-        let mut layer = Layer::default();
-        let undo = layer.apply(self, changes)?;
-        self.absorb(layer);
-        Ok(undo)
     }
 
     /// Moves the state on by `layer`.
@@ -142,6 +141,7 @@ impl Tables {
     /// Starts a new run, and returns the last. The one before must have been retired.
     pub(super) fn freeze(&mut self) -> Arc<Run> {
         let run = Arc::new(std::mem::take(&mut self.active));
+        self.active.transactions.reserve(run.transactions.len());
         self.frozen = Some(run.clone());
         run
     }
@@ -164,8 +164,13 @@ impl Tables {
         std::iter::once(&self.active).chain(self.frozen.as_deref())
     }
 
+    /// What the newest run that knows of it has.
+    pub(super) fn in_runs<'a, T>(&'a self, find: impl Fn(&'a Run) -> Option<T>) -> Option<T> {
+        find(&self.active).or_else(|| find(self.frozen.as_deref()?))
+    }
+
     pub(super) fn transaction(&self, hash: &Hash) -> Result<Option<Included>> {
-        if let Some(indexed) = self.runs().find_map(|run| run.transactions.get(hash)) {
+        if let Some(indexed) = self.in_runs(|run| run.transactions.get(hash)) {
             return Ok(indexed.included(self.db.oldest()));
         }
         if self.filter.as_ref().is_some_and(|filter| !filter.may_hold(hash)) {
@@ -180,22 +185,31 @@ impl Tables {
 impl Nodes for Tables {
     type Error = StoreError;
 
-    fn node(&self, path: Path) -> Result<Node> {
-        let in_run = self.runs().find_map(|run| run.layer.nodes.get(&path)).cloned();
-        if let Some(node) = in_run.or_else(|| self.cache.lock().get(path)) {
-            return Ok(node);
+    fn node(&self, path: Path) -> Result<Cow<'_, Node>> {
+        if let Some(node) = self.in_runs(|run| run.layer.nodes.get(&path)) {
+            return Ok(Cow::Borrowed(node));
         }
-        let node = Disk(&self.db, None).node(path)?;
+        if let Some(node) = self.cache.lock().get(path) {
+            return Ok(Cow::Owned(node));
+        }
+        let node = Disk(&self.db, None).node(path)?.into_owned();
         self.cache.lock().insert(path, node.clone());
-        Ok(node)
+        Ok(Cow::Owned(node))
     }
 }
 
 impl Source for Tables {
-    fn entry(&self, key_hash: &Hash) -> Result<Option<Entry>> {
-        match self.runs().find_map(|run| run.layer.entries.get(key_hash)) {
-            Some(entry) => Ok(entry.clone()),
-            None => Disk(&self.db, None).entry(key_hash),
+    fn preimage(&self, key_hash: &Hash) -> Result<Option<Bytes>> {
+        match self.in_runs(|run| run.layer.preimages.get(key_hash)) {
+            Some(key) => Ok(key.clone()),
+            None => Disk(&self.db, None).preimage(key_hash),
+        }
+    }
+
+    fn long(&self, id: &LongId) -> Result<Option<Long>> {
+        match self.in_runs(|run| run.layer.values.get(id)) {
+            Some(long) => Ok(Some(long.clone())),
+            None => Disk(&self.db, None).long(id),
         }
     }
 }

@@ -82,17 +82,20 @@ fn levelled() -> Options {
     options
 }
 
-/// Runs of like size are merged, so an entry is rewritten once each time the table quadruples.
+/// Runs of like size are merged, so an entry is rewritten only as the table grows severalfold.
 fn tiered(family: Family) -> Result<Options> {
-    let tiers = match family {
-        // Mostly written: a filter in memory answers nearly all look-ups of transactions.
-        Family::Transactions | Family::Postings => "min_merge_width=4;max_read_amp=24",
-        _ => "min_merge_width=3;max_read_amp=12",
+    let (tiers, trigger) = match family {
+        // These grow with the chain and are seldom read: a filter in memory answers nearly all
+        // look-ups of transactions. Fewer merges are worth some room.
+        Family::Transactions | Family::Postings => {
+            ("min_merge_width=6;max_read_amp=32;max_size_amplification_percent=500", 6)
+        }
+        _ => ("min_merge_width=3;max_read_amp=12", 4),
     };
     let text = format!("compaction_options_universal={{size_ratio=20;{tiers}}}");
     let mut options = Options::default().get_options_from_string(text)?;
     options.set_compaction_style(DBCompactionStyle::Universal);
-    options.set_level_zero_file_num_compaction_trigger(4);
+    options.set_level_zero_file_num_compaction_trigger(trigger);
     options.set_target_file_size_base(256 << 20);
     Ok(options)
 }
@@ -104,7 +107,7 @@ fn table(family: Family, cache: &Cache) -> BlockBasedOptions {
     table.set_cache_index_and_filter_blocks(true);
     table.set_index_type(BlockBasedIndexType::TwoLevelIndexSearch);
     table.set_pin_top_level_index_and_filter(true);
-    if matches!(family, Family::Hashes | Family::Nodes | Family::Entries | Family::Transactions) {
+    if !matches!(family, Family::Meta | Family::Chain | Family::Keys | Family::Postings) {
         table.set_bloom_filter(10.0, false);
         table.set_partition_filters(true);
     }

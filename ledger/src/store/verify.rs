@@ -190,25 +190,29 @@ impl Walker for Audit<'_, '_> {
         let [a, b, ..] = path.to_bytes();
         let done = u16::from_be_bytes([a, b]).into();
         (self.progress)(Progress { stage: "state", done, total: 1 << 16 });
-        let node = Some(self.tables.node(path)?).filter(|node| node.hash() == *expected);
+        let node =
+            Some(self.tables.node(path)?.into_owned()).filter(|node| node.hash() == *expected);
         let damaged = || StoreError::corrupt(format!("the state tree lacks its node {expected}"));
         node.map(Some).ok_or_else(damaged)
     }
 
     fn leaf(&mut self, leaf: &Leaf) -> Result<ControlFlow<()>> {
-        let (tables, entry) = (self.tables, self.tables.entry_of(leaf)?);
+        let tables = self.tables;
+        let (key, value) = (tables.key_of(leaf)?, tables.value_of(leaf)?);
         let damaged = |cause| {
             StoreError::corrupt(format!("the state's key with hash {} {cause}", leaf.key_hash()))
         };
-        let value = entry.checked_value(leaf).ok_or_else(|| damaged("has another value"))?;
-        let is_listed = match tables.runs().find_map(|run| run.layer.keys.get(&entry.key)) {
+        if Leaf::new(&Hash::of(&key), &value) != *leaf {
+            return Err(damaged("has another value"));
+        }
+        let is_listed = match tables.in_runs(|run| run.layer.keys.get(&key)) {
             Some(came) => *came,
-            None => tables.db.get::<()>(Family::Keys, &listed_key(&entry.key))?.is_some(),
+            None => tables.db.get::<()>(Family::Keys, &listed_key(&key))?.is_some(),
         };
         if !is_listed {
             return Err(damaged("is not listed"));
         }
-        for (hash, indexed) in taken_entries(&entry.key, value)? {
+        for (hash, indexed) in taken_entries(&key, &value)? {
             if tables.transaction(&hash)? != indexed.included(Height(0)) {
                 return Err(damaged("names a transaction that is not indexed"));
             }

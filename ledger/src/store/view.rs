@@ -81,13 +81,17 @@ impl Store {
                 run.layer.keys.range::<[u8], _>(bounds).next().map(|(key, _)| &key[..])
             });
             let next = in_runs.chain(on_disk).min().filter(|key| key.starts_with(prefix));
-            let Some(key) = next.map(<[u8]>::to_vec) else { return Ok(page) };
+            let Some(key) = next.map(<[u8]>::to_vec) else {
+                return Ok(page);
+            };
             if on_disk == Some(&key) {
                 disk.next();
             }
             from = successor(&key);
             // Whichever list a key came from, the tree knows whether it is still there.
-            let Some(value) = tables.value(&Hash::of(&key))? else { continue };
+            let Some(value) = tables.value(&Hash::of(&key))? else {
+                continue;
+            };
             if page.entries.len() == limit || bytes >= PAGE_BYTES {
                 return Ok(Page { has_more: true, ..page });
             }

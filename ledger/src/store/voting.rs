@@ -107,12 +107,15 @@ impl Store {
     /// Writes all of `save` or none. With a safety record, it returns only once this and every
     /// earlier write is on disk. After an error the node must stop.
     pub fn save(&self, save: Save<'_>) -> Result<()> {
-        let (mut tree, mut batch) = (self.tree.lock(), self.db.batch());
+        let bytes = save.blocks.iter().map(|block| block.encoded().len()).sum();
+        let (mut tree, mut batch) = (self.tree.lock(), self.db.batch_for(bytes));
         save.blocks.iter().for_each(|block| tree.add(&mut batch, block));
         if let Some(pending) = &save.pending {
             batch.put(Family::Meta, meta::PENDING, pending);
         }
-        let Some(safety) = save.safety else { return batch.write() };
+        let Some(safety) = save.safety else {
+            return batch.write();
+        };
         batch.put(Family::Meta, meta::SAFETY, safety);
         batch.write_synced()
     }
@@ -141,7 +144,9 @@ impl Store {
 
     /// The encoding of the block with this hash, committed or not.
     pub fn raw_block(&self, hash: &Hash) -> Result<Option<Bytes>> {
-        let Some(height) = self.db.get(Family::Hashes, &hash.0)? else { return Ok(None) };
+        let Some(height) = self.db.get(Family::Hashes, &hash.0)? else {
+            return Ok(None);
+        };
         self.db.body(height, hash)
     }
 

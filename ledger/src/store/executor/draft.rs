@@ -83,7 +83,7 @@ impl Draft {
         self.check_result(tables, block.header().executed)?;
         let Output { receipts, touched, changes } =
             self.run(tables, application, block, verdicts)?;
-        let undo = self.layer.apply(tables, &changes)?;
+        let undo = self.layer.apply(tables, height, &changes)?;
         self.undo.extend((height > self.provable).then_some((height, undo)));
 
         let tree_root = Over(&self.layer, tables).root()?;
@@ -149,14 +149,17 @@ impl Draft {
             receipts.push(receipt);
         }
         if !taken.is_empty() {
-            scratch.put_reserved(taken_key(block.height()), encode(&taken));
+            scratch.put_reserved(&taken_key(block.height()), encode(&taken));
         }
         Ok(Output { receipts, touched, changes: scratch.into_changes()? })
     }
 
     /// Saves the blocks' records in one write. `proof` is of the last.
     pub(super) fn write(&self, store: &Store, proof: &FinalityProof) -> Result<()> {
-        let mut batch = store.db.batch();
+        let bytes = |Drafted { hashes, changes, .. }: &Drafted| {
+            128 * hashes.len() + changes.iter().map(|it| 16 + it.size_bytes()).sum::<usize>()
+        };
+        let mut batch = store.db.batch_for(self.blocks.iter().map(bytes).sum());
         for Drafted { executed, outcome, hashes, changes } in &self.blocks {
             let height = executed.block.height();
             batch.put_part(height, Part::Info, &BlockInfo::of(&executed.block));
@@ -165,6 +168,8 @@ impl Draft {
             batch.put_part(height, Part::Receipts, &executed.receipts);
             batch.put_part(height, Part::Touched, &executed.touched);
             batch.put_part(height, Part::Changes, changes);
+            let replaced = changes.iter().filter_map(|change| change.old_leaf()?.value().err());
+            batch.put_part(height, Part::Replaced, &Vec::from_iter(replaced));
         }
         let (tip, epoch) = (self.chain.height(), self.chain.epoch());
         batch.put_part(tip, Part::Proof, proof);

@@ -72,7 +72,9 @@ impl Executor {
         let started = Instant::now();
         let tip = store.height();
         let blocks = &commit.blocks[commit.blocks.partition_point(|c| c.block.height() <= tip)..];
-        let Some(last) = blocks.last() else { return Ok(Report::default()) };
+        let Some(last) = blocks.last() else {
+            return Ok(Report::default());
+        };
 
         let mut verdicts = self.authenticate(blocks, &mut is_verified).into_iter();
         let tables = store.tables.read();

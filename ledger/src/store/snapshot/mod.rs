@@ -13,7 +13,6 @@ use fhs_consensus::{FinalityProof, Height};
 pub use self::restore::Restore;
 pub(super) use self::restore::finish_installing;
 pub use self::serve::Snapshot;
-use super::layer::Entry;
 use crate::proof::ChainProof;
 
 /// The most that a chunk can take: the usual mebibyte, and one value as large as a block.
@@ -41,4 +40,12 @@ struct Chunk {
     nodes: Vec<Vec<u8>>,
     /// One for each leaf that the walk reaches.
     entries: Vec<Entry>,
+}
+
+/// What a leaf leaves out.
+#[derive(BorshSerialize, BorshDeserialize)]
+struct Entry {
+    key: Vec<u8>,
+    /// Empty if the leaf holds the value.
+    long_value: Vec<u8>,
 }

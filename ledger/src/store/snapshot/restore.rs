@@ -7,14 +7,13 @@ use std::vec;
 use borsh::{BorshDeserialize, BorshSerialize};
 use fhs_consensus::{Hash, Invalid};
 
-use super::{Chunk, MAX_CHUNK_BYTES, Manifest};
+use super::{Chunk, Entry, MAX_CHUNK_BYTES, Manifest};
 use crate::LightClient;
 use crate::proof::EpochProof;
 use crate::state::Leaf;
 use crate::state::tree::{self, Node, Path, Walker};
 use crate::store::background::Background;
 use crate::store::db::{Db, END, Family, decode};
-use crate::store::layer::Entry;
 use crate::store::loader::Loader;
 use crate::store::open::load_tables;
 use crate::store::proofs::{chain_state, epoch_of};
@@ -240,16 +239,25 @@ impl Walker for Checker {
     type Error = StoreError;
 
     fn node(&mut self, _: Path, expected: &Hash) -> Result<Option<Node>> {
-        let Some(bytes) = self.nodes.next() else { return Ok(None) };
+        let Some(bytes) = self.nodes.next() else {
+            return Ok(None);
+        };
         let node = Node::parse(&bytes).filter(|node| node.hash() == *expected);
         node.map(Some).ok_or_else(|| StoreError::bad_snapshot("a node is not in the proved tree"))
     }
 
     fn leaf(&mut self, leaf: &Leaf) -> Result<ControlFlow<()>> {
-        let Some(entry) = self.entries.next() else { return Ok(ControlFlow::Break(())) };
-        let value = entry.checked_value(leaf);
-        let value = value.ok_or_else(|| StoreError::bad_snapshot("an entry is not its leaf's"))?;
-        self.pairs.push((entry.key.to_vec(), value.to_vec()));
+        let Some(entry) = self.entries.next() else {
+            return Ok(ControlFlow::Break(()));
+        };
+        let value = match leaf.value() {
+            Ok(value) => [value, &entry.long_value].concat(),
+            Err(_) => entry.long_value,
+        };
+        if Leaf::new(&Hash::of(&entry.key), &value) != *leaf {
+            return Err(StoreError::bad_snapshot("an entry is not its leaf's"));
+        }
+        self.pairs.push((entry.key, value));
         Ok(ControlFlow::Continue(()))
     }
 }

@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use fhs_consensus::{Hash, Height, encode};
 
-use super::{Chunk, MAX_CHUNK_BYTES, Manifest};
+use super::{Chunk, Entry, MAX_CHUNK_BYTES, Manifest};
 use crate::proof::ChainProof;
 use crate::state::Leaf;
 use crate::state::tree::{self, Node, Path, Walker};
 use crate::store::db::{Db, Family, decode};
 use crate::store::layer::{Disk, Layer, Over, Source};
-use crate::store::records::{Change, Outcome, Part, heights, reversed};
+use crate::store::records::{Change, Outcome, Part, heights};
 use crate::store::{Result, Store, StoreError};
 
 const CHUNK_BYTES: usize = 1 << 20;
@@ -82,7 +82,9 @@ impl Store {
     }
 
     fn pin(&self, height: Height) -> Result<Option<Snapshot>> {
-        let Some(manifest) = self.manifest(height)? else { return Ok(None) };
+        let Some(manifest) = self.manifest(height)? else {
+            return Ok(None);
+        };
         let tables = self.tables.read();
         let (tip, pin) =
             (tables.chain.height(), Pin::new(self.db.clone(), |db| db.rocks.snapshot()));
@@ -94,12 +96,12 @@ impl Store {
         let mut undone_bytes = 0;
         for undone in heights(height, tip).rev() {
             let changes = pin.disk().read(Family::Chain, &Part::Changes.key(undone), decode)?;
-            let changes = reversed(changes.ok_or_else(|| self.db.missing(undone, Part::Changes))?);
+            let changes: Vec<_> = changes.ok_or_else(|| self.db.missing(undone, Part::Changes))?;
             undone_bytes += changes.iter().map(Change::size_bytes).sum::<usize>();
             if undone_bytes > MAX_UNDONE_BYTES {
                 return Ok(None);
             }
-            layer.apply(&pin.disk(), &changes)?;
+            layer.revert(&pin.disk(), &changes)?;
         }
         if Over(&layer, &pin.disk()).root()? != manifest.chain.tree_root {
             return Err(StoreError::corrupt(format!("the changes do not lead back to {height}")));
@@ -154,7 +156,7 @@ impl<S: Source> Walker for Cutter<S> {
     type Error = StoreError;
 
     fn node(&mut self, path: Path, _: &Hash) -> Result<Option<Node>> {
-        let node = self.state.node(path)?;
+        let node = self.state.node(path)?.into_owned();
         self.bytes += node.bytes().len();
         self.chunk.nodes.push(node.bytes().to_vec());
         Ok(Some(node))
@@ -164,7 +166,9 @@ impl<S: Source> Walker for Cutter<S> {
         if self.bytes >= CHUNK_BYTES {
             return Ok(ControlFlow::Break(()));
         }
-        let entry = self.state.entry_of(leaf)?;
+        let long_value =
+            if leaf.value().is_ok() { Vec::new() } else { self.state.value_of(leaf)? };
+        let entry = Entry { key: self.state.key_of(leaf)?.into(), long_value };
         self.bytes += 8 + entry.key.len() + entry.long_value.len();
         self.chunk.entries.push(entry);
         Ok(ControlFlow::Continue(()))

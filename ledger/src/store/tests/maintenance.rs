@@ -54,6 +54,38 @@ fn the_disk_of_a_pruning_store_levels_off() {
 }
 
 #[test]
+fn a_replaced_long_value_is_not_copied_and_goes_with_the_block_that_replaced_it() {
+    let mut chain = Chain::new("accounts", tiny(Some(4)));
+    let record = crate::accounts::record_key(&key(0).address(), b"k");
+    // The first value comes back, and must outlast the pruning of its first life.
+    for (nonce, byte) in (0..).zip([1, 2, 3, 1]) {
+        chain.push(vec![chain.sign(0, nonce, Call::Put { key: b"k", value: &[byte; 9000] })]);
+    }
+    let long_values_after_pruning = |chain: &mut Chain| {
+        for _ in 0..8 {
+            chain.push(Vec::new());
+            chain.settle();
+        }
+        let mut count = 0;
+        let counted = chain.store().db.for_each(Family::Values, &[], |_, _| {
+            count += 1;
+            Ok(())
+        });
+        counted.map(|()| count)
+    };
+    assert_eq!(long_values_after_pruning(&mut chain), Ok(1));
+
+    let height = chain.push(vec![chain.sign(0, 4, Call::Delete { key: b"k" })]).block.height();
+    let db = &chain.store().db;
+    let changes = db.rocks.get_cf(db.handle(Family::Chain), Part::Changes.key(height));
+    assert!(changes.unwrap().unwrap().len() < 1000);
+    let old =
+        chain.store().read_at(Height(height.0 - 1), |state| state.get(&record).map(Vec::from));
+    assert_eq!(old, Ok(Some(vec![1; 9000])));
+    assert_eq!(long_values_after_pruning(&mut chain), Ok(0));
+}
+
+#[test]
 fn verify_finds_each_kind_of_damage() {
     type Damage = fn(&Chain) -> (Family, Vec<u8>, Option<Vec<u8>>);
     let cases: [(&str, Damage); 7] = [
@@ -76,7 +108,7 @@ fn verify_finds_each_kind_of_damage() {
         ("not indexed", |_| (Family::Transactions, entries([1])[0].hash().0.into(), None)),
         ("lacks the key", |_| {
             let key_hash = Hash::of(&crate::store::index::taken_key(Height(1)));
-            (Family::Entries, key_hash.0.into(), None)
+            (Family::Preimages, key_hash.0.into(), None)
         }),
         ("the state tree", |_| (Family::Nodes, Path::ROOT.to_bytes().into(), Some(vec![0]))),
     ];

@@ -73,10 +73,13 @@ impl Model {
             let next = nonces.entry(sender).or_insert(account.unwrap().nonce);
             let nonce = *next + u64::from(rng.random_bool(0.05));
             *next += u64::from(nonce == *next);
-            let record = [rng.random_range(0..3), rng.random_range(0..4)];
-            let (record, value) = (&record[..rng.random_range(1..3)], [rng.random(); 70]);
+            let record = [rng.random_range(0..2), rng.random_range(0..2)];
+            let (record, value) = (&record[..rng.random_range(1..3)], [rng.random_range(0..2); 70]);
             let call = match rng.random_range(0..4) {
-                0 => Call::Put { key: record, value: &value[..rng.random_range(0..70)] },
+                0 => Call::Put {
+                    key: record,
+                    value: &value[..*[0, 32, 33, 70].choose(rng).unwrap()],
+                },
                 1 => Call::Delete { key: record },
                 _ => Call::Transfer { to: address(rng), amount: rng.random_range(0..9000) },
             };

@@ -11,6 +11,10 @@ use super::chain::{Chain, genesis};
 use crate::accounts::{Accounts, Call, Signed};
 use crate::store::{Options, Save};
 
+/// As in `fhs`.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 const BLOCK_TRANSACTIONS: usize = 1000;
 
 /// The CPU time of the process, or of this thread, in microseconds.
