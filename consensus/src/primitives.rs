@@ -117,7 +117,9 @@ impl Hash {
 
 /// The Borsh encoding of `value`.
 pub fn encode(value: &impl BorshSerialize) -> Vec<u8> {
-    borsh::to_vec(value).expect("encoding into memory cannot fail")
+    let mut bytes = Vec::with_capacity(256);
+    BorshSerialize::serialize(value, &mut bytes).expect("encoding into memory cannot fail");
+    bytes
 }
 
 macro_rules! counter {

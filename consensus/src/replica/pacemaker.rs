@@ -27,6 +27,7 @@ pub(super) struct CurrentView {
     entered_us: u64,
     busy_since_us: Option<u64>,
     resend_us: u64,
+    has_prompted: bool,
     /// Each sender's claim and signature, mostly unverified.
     given_up: BTreeMap<ValidatorIndex, (View, VoteSignature)>,
 }
@@ -41,6 +42,7 @@ impl CurrentView {
             entered_us: now.steady_us,
             busy_since_us: None,
             resend_us: 0,
+            has_prompted: false,
             given_up: BTreeMap::new(),
         }
     }
@@ -112,6 +114,22 @@ impl Replica {
             self.notice(Notice::GaveUp { view: self.view(), primary: self.primary() });
             self.show_what_we_saw();
             self.give_up();
+        } else {
+            self.prompt_primary(owed_us);
+        }
+    }
+
+    /// Rule 8: a silent primary may not know that its view has begun, if whoever built the last
+    /// certificate kept it from that primary to get it blamed.
+    fn prompt_primary(&mut self, owed_us: u64) {
+        let is_silent = self.tree.in_view(self.view()).next().is_none();
+        if is_silent
+            && !self.term.current.has_prompted
+            && self.is_due(owed_us + self.base_timeout_us() / 4)
+            && let Some(primary) = self.primary().filter(|&primary| Some(primary) != self.seat())
+        {
+            self.term.current.has_prompted = true;
+            self.send_certificates(Recipient::Peer(self.peer(primary)));
         }
     }
 

@@ -88,7 +88,7 @@ fn no_vote_follows_giving_up() {
     let network = Network::new(Protocol::Pipelined, &[1; 4]);
     let mut replica = network.start(0, SafetyRecord::default());
     assert!(replica.handle(Event::Work(true), network.now).is_empty());
-    let later = Now { steady_us: replica.deadline().unwrap(), ..network.now };
+    let later = Now { steady_us: Params::default().timeout_ms * 1000, ..network.now };
     assert_eq!(steps(&replica.handle(Event::Tick, later)), ["persist", "newview"]);
     let proposal = Event::Proposal(network.first_proposal("a"));
     assert_eq!(steps(&replica.handle(proposal, later)), ["store"]);

@@ -1,8 +1,10 @@
 //! Bans and suspensions.
 
-use fhs_consensus::{Cause, Invalid, Message, Offence, Params, Phase, Qc, View, Vote};
+use fhs_consensus::{
+    Cause, Certificates, Invalid, Message, Offence, Params, Phase, Qc, View, Vote,
+};
 
-use super::stage::stage;
+use super::stage::{Kind, stage};
 use super::{A, B, C, D, Z, in_each_mode, repeats, started};
 use crate::adversary::Tactic;
 use crate::setup::{Driver, Setup};
@@ -148,5 +150,22 @@ fn t12_replicas_that_differ_on_a_ban_s_commit_agree_on_the_primary() {
         world.leave_stage();
         world.assert_commits(3);
         assert!(!world.next_authors(6).contains(&Z));
+    });
+}
+
+#[test]
+fn a_primary_from_whom_the_last_qc_is_hidden_keeps_its_turn() {
+    in_each_mode(|setup| {
+        let mut world = stage(setup, &[Z, A, B, C]);
+        if !world.is_pipelined() {
+            return;
+        }
+        world.pass(Kind::Proposal, 1, &[B, C]);
+        let certificates = Certificates { high_qc: world.qc(1), entry: None, proof: None };
+        world.z_sends(Packet::Message(Message::Certificates(Box::new(certificates))), &[B, C]);
+        world.leave_stage();
+        world.filter = Some(Box::new(|envelope, _| envelope.from != Z));
+        world.assert_commits(2);
+        assert_eq!(world.checker.chain[1].block.view(), View(2));
     });
 }
