@@ -19,12 +19,14 @@ use crate::roots::{BlockReceipts, receipt_leaf, state_root};
 pub struct LightClient {
     /// Oldest first, and never empty.
     epochs: Vec<Arc<Epoch>>,
+    /// The time of the last block of each epoch but the latest.
+    ends_us: Vec<u64>,
 }
 
 impl LightClient {
     /// Starts from a trusted epoch, such as `genesis.chain_state()`'s.
     pub fn new(trusted: Arc<Epoch>) -> Self {
-        Self { epochs: vec![trusted] }
+        Self { epochs: vec![trusted], ends_us: Vec::new() }
     }
 
     /// Starts from a checkpoint: `trusted` is the hash of the block that an epoch starts from, and
@@ -63,6 +65,7 @@ impl LightClient {
         }
         let next = self.verify_epoch(proof)?;
         self.epochs.push(next);
+        self.ends_us.extend(proof.finality.headers.first().map(|last| last.time_us));
         Ok(self.latest())
     }
 
@@ -76,10 +79,14 @@ impl LightClient {
     pub fn verify_block<'a>(&self, proof: &'a FinalityProof) -> Result<&'a Header, ProofError> {
         let epoch = self.epoch(proof.qc.ballot.epoch)?;
         let header = proof.verify(epoch)?;
-        // Retired keys may have leaked, so they count only for the heights of their own epoch.
-        let is_within = header.height > epoch.anchor().height
-            && self.epoch(epoch.number() + 1).ok().is_none_or(|next| {
-                header.height < next.anchor().height || header.hash() == next.anchor().block
+        // Retired keys may have leaked, so they have no say over anything after their epoch: not
+        // over a height, the state at one, a time, or who follows them.
+        let position = (epoch.number() - self.epochs[0].number()) as usize;
+        let end = self.epochs.get(position + 1).zip(self.ends_us.get(position));
+        let is_within = header.height > epoch.anchor().height.max(header.executed.height)
+            && end.is_none_or(|(next, &end_us)| match header.transition {
+                Transition::None => header.height < next.anchor().height && header.time_us < end_us,
+                _ => header.hash() == next.anchor().block,
             });
         if !is_within {
             return Err(ProofError::OutsideEpoch { epoch: epoch.number(), height: header.height });

@@ -1,7 +1,8 @@
 //! The light client accepts each honest proof, and nothing made from one.
 
 use fhs_consensus::{
-    Evidence, FinalityProof, Hash, Header, Height, Invalid, Phase, Qc, Transition, Vote,
+    Evidence, ExecutionResult, FinalityProof, Hash, Header, Height, Invalid, Phase, Qc, Transition,
+    Vote,
 };
 use fhs_ledger::proof::{EpochProof, Proof, ProofBundle, ProofError};
 use fhs_ledger::{LightClient, Receipt, Rejection, accounts};
@@ -178,6 +179,17 @@ fn an_epochs_keys_count_only_for_its_own_heights() {
     for height in [2, 3, 5, 6, 1000].map(Height) {
         let forged = Header { height, ..chain.0[4].block().header().clone() };
         let refusal = ProofError::OutsideEpoch { epoch: 1, height };
+        assert_eq!(client.verify_block(&finalize(retired, &forged)), Err(refusal));
+    }
+    // Nor may a header at one of its heights speak of a later state, time or set.
+    let own = chain.0[4].block().header();
+    let executed = ExecutionResult { height: Height(1000), ..own.executed };
+    for forged in [
+        Header { executed, ..own.clone() },
+        Header { time_us: 2 * own.time_us, ..own.clone() },
+        Header { transition: Transition::Change(Hash::default()), ..own.clone() },
+    ] {
+        let refusal = ProofError::OutsideEpoch { epoch: 1, height: own.height };
         assert_eq!(client.verify_block(&finalize(retired, &forged)), Err(refusal));
     }
     let relabelled = finalize(retired, &Header { epoch: 2, ..chain.0[7].block().header().clone() });
