@@ -64,7 +64,7 @@ impl Node {
         }
         let (genesis_hash, identity) = (genesis.hash(), keys.network().network_key());
         // The locks come before the ports, so that a second node on one home is told just that.
-        let mark = MarkFile::open(&home.mark_file(), genesis_hash)?;
+        let mut mark = MarkFile::open(&home.mark_file(), genesis_hash)?;
         let store =
             Store::open(&home.data_dir(), &genesis, &*application, config.storage.options())?;
         let listener = Listener::bind(&config.rpc)?;
@@ -91,7 +91,19 @@ impl Node {
         metrics.follow(&committed);
         log_start(&genesis.chain_id, &committed, identity);
         let (signers, safety) = (keys.signers()?, safety.reconciled(mark.mark()));
+        // A crash may have come between the record and its mark, and a saved NEWVIEW is sent again.
+        store.sync()?;
+        mark.write(safety.mark())?;
         let executor = Executor::new(store.clone(), application.clone());
+        let mempool = Mempool::new(
+            config.mempool.clone(),
+            application.clone(),
+            store.clone(),
+            metrics.clone(),
+        );
+        let restored = saved::restore(&mempool, &home.data_dir()).inspect_err(
+            |error| tracing::warn!(%error, "cannot read the mempool saved at the last stop"),
+        );
         let mut threads = Threads::new(health);
         let setup = Setup {
             startup: Startup {
@@ -107,21 +119,12 @@ impl Node {
             store: store.clone(),
             mark,
             executor: executor.clone(),
-            mempool: Mempool::new(
-                config.mempool.clone(),
-                application.clone(),
-                store.clone(),
-                metrics.clone(),
-            ),
+            mempool,
             network,
             metrics: metrics.clone(),
         };
         let shared = driver::start(setup, &mut threads)?;
         poll_on_scrape(&metrics, &shared, &store);
-        match saved::take(&home.data_dir()) {
-            Ok(waiting) => drop(shared.submit(waiting).await),
-            Err(error) => tracing::warn!(%error, "cannot read the mempool saved at the last stop"),
-        }
 
         let backups = BackupServer::start(store.clone()).inspect_err(|_| shared.stop())?;
         let (node, genesis) = (Arc::new(Api(shared.clone())), Arc::new(genesis));
@@ -135,6 +138,9 @@ impl Node {
         };
         let rpc = Server::start(listener, backend).inspect_err(|_| shared.stop())?;
         tracing::info!(rpc = %config.rpc.listen, metrics = %monitoring.local_addr(), "serving");
+        if restored.is_ok() {
+            saved::forget(&home.data_dir());
+        }
         let network = network_threads;
         Ok(Self {
             home,

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 use std::sync::mpsc::Receiver;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use fhs_consensus::{Invalid, SystemTransaction, Transaction};
+use fhs_consensus::{Invalid, NetworkKey, SystemTransaction, Transaction};
 use fhs_ledger::Rejection;
 use fhs_monitoring::{Pulse, Refusal as Label};
 use fhs_rpc::server::{Admission, Refusal, Whereabouts};
@@ -19,6 +20,9 @@ use crate::mempool::Offer;
 /// Waiting requests are joined up to this many transactions, as signatures are cheaper in batches.
 const BATCH_TRANSACTIONS: usize = 512;
 
+/// How far an [`Allowance`] may be overdrawn, so that a few honest mistakes get their real answer.
+const MAX_DEBT: Duration = Duration::from_secs(5);
+
 /// Where the verdicts on one request go.
 pub(super) type Reply = oneshot::Sender<Vec<Admission>>;
 
@@ -27,7 +31,7 @@ pub(super) enum Request {
     /// From a client, or taken back from an abandoned block or an earlier run.
     Own { transactions: Vec<Transaction>, reply: Option<Reply> },
     /// Slices of one frame from a peer.
-    Forwarded { batch: Vec<Bytes>, is_ours: bool },
+    Forwarded { from: NetworkKey, batch: Vec<Bytes>, is_ours: bool },
 }
 
 /// A request and its place in the queue; `None` stops one worker.
@@ -38,6 +42,8 @@ pub(super) fn work(
     queue: &Mutex<Receiver<Queued>>,
     pulse: &Pulse,
 ) -> Result<(), Error> {
+    let fresh = || Allowance { paid_up: Instant::now() };
+    let mut allowances = Allowances { local: fresh(), peers: fresh() };
     let mut is_stopping = false;
     while !is_stopping {
         let queue = queue.lock();
@@ -53,73 +59,124 @@ pub(super) fn work(
             }
         }
         drop(queue);
-        batch.check(shared);
+        batch.check(shared, &mut allowances);
         pulse.rest();
     }
     Ok(())
 }
 
+/// Where a request came from.
+enum Source {
+    Local(Option<Reply>),
+    Peer(NetworkKey),
+}
+
 #[derive(Default)]
 struct Batch {
     offers: Vec<Offer>,
-    /// For each request, how many offers it made and who waits for the verdicts.
-    replies: Vec<(usize, Option<Reply>, Permit)>,
+    /// For each request, how many offers it made.
+    requests: Vec<(usize, Source, Permit)>,
 }
 
 impl Batch {
     fn add(&mut self, (request, permit): (Request, Permit)) {
         let before = self.offers.len();
-        let reply = match request {
+        let source = match request {
             Request::Own { transactions, reply } => {
                 let offer = |transaction| Offer { transaction, is_ours: true };
                 self.offers.extend(transactions.into_iter().map(offer));
-                reply
+                Source::Local(reply)
             }
-            Request::Forwarded { batch, is_ours } => {
+            Request::Forwarded { from, batch, is_ours } => {
                 let offer = |bytes| Offer { transaction: Transaction::new(bytes), is_ours };
                 self.offers.extend(batch.into_iter().map(offer));
-                None
+                Source::Peer(from)
             }
         };
-        self.replies.push((self.offers.len() - before, reply, permit));
+        self.requests.push((self.offers.len() - before, source, permit));
     }
 
-    fn check(mut self, shared: &Shared) {
+    fn check(self, shared: &Shared, allowances: &mut Allowances) {
         let is_system = |offer: &Offer| SystemTransaction::is_system(offer.transaction.bytes());
-        let positions: Vec<_> =
-            (0..self.offers.len()).filter(|&at| is_system(&self.offers[at])).collect();
-        let system: Vec<_> = self.offers.extract_if(.., |offer| is_system(offer)).collect();
-        let mut verdicts = shared.mempool.admit(&self.offers);
+        let application: Vec<_> = self.offers.iter().filter(|offer| !is_system(offer)).collect();
+        let verdicts = shared.mempool.admit(&application);
         if verdicts.iter().any(|verdict| !matches!(verdict, Admission::Refused(_))) {
-            shared.wake(self.offers.iter().any(|offer| offer.is_ours));
+            shared.wake(application.iter().any(|offer| offer.is_ours));
         }
-        for (at, offer) in positions.into_iter().zip(system) {
-            let verdict = admit_system(shared, &offer.transaction);
-            verdicts.insert(at, verdict.map_or_else(Admission::Refused, |()| Admission::Accepted));
-        }
-        count(shared, &verdicts);
-        let mut verdicts = verdicts.into_iter();
-        for (count, reply, _permit) in self.replies {
-            let verdicts: Vec<_> = verdicts.by_ref().take(count).collect();
-            if let Some(reply) = reply {
-                let _ = reply.send(verdicts);
+        let (mut offers, mut verdicts) = (self.offers.iter(), verdicts.into_iter());
+        for (length, source, _permit) in self.requests {
+            let allowance = match source {
+                Source::Local(_) => &mut allowances.local,
+                Source::Peer(_) => &mut allowances.peers,
+            };
+            let judge = |offer: &Offer| match is_system(offer) {
+                true => Some(
+                    admit_system(shared, &offer.transaction, allowance)
+                        .map_or_else(Admission::Refused, |()| Admission::Accepted),
+                ),
+                false => verdicts.next(),
+            };
+            let verdicts: Vec<_> = offers.by_ref().take(length).filter_map(judge).collect();
+            count(shared, &verdicts);
+            match source {
+                Source::Local(Some(reply)) => drop(reply.send(verdicts)),
+                Source::Peer(from) if verdicts.iter().any(is_forgery) => {
+                    shared.network.punish(from, "it forwarded a transaction with a bad signature");
+                }
+                _ => {}
             }
         }
     }
 }
 
+/// An honest node forwards only what it has checked.
+fn is_forgery(verdict: &Admission) -> bool {
+    matches!(
+        verdict,
+        Admission::Refused(
+            Refusal::Rejected(Rejection::BadSignature)
+                | Refusal::InvalidSystem(Invalid::Signature { .. })
+        )
+    )
+}
+
+/// Holds false system transactions, which are small but cost pairings, to a tenth of a worker's time.
+struct Allowance {
+    /// When the time wasted so far will have been made up for.
+    paid_up: Instant,
+}
+
+struct Allowances {
+    local: Allowance,
+    peers: Allowance,
+}
+
+impl Allowance {
+    fn spend(&mut self, check: impl FnOnce() -> Result<(), Invalid>) -> Result<(), Refusal> {
+        let started = Instant::now();
+        if self.paid_up > started + MAX_DEBT {
+            return Err(Refusal::Unavailable);
+        }
+        check().map_err(|cause| {
+            self.paid_up = self.paid_up.max(started) + 10 * started.elapsed();
+            Refusal::InvalidSystem(cause)
+        })
+    }
+}
+
 /// The replica has the last word, but false proofs are weeded out here, away from its thread.
-fn admit_system(shared: &Shared, transaction: &Transaction) -> Result<(), Refusal> {
+fn admit_system(
+    shared: &Shared,
+    transaction: &Transaction,
+    allowance: &mut Allowance,
+) -> Result<(), Refusal> {
     if let Whereabouts::Pending { .. } = shared.mempool.whereabouts(&transaction.hash()) {
         return Ok(());
     }
     let transaction = SystemTransaction::parse(transaction).map_err(Refusal::InvalidSystem)?;
     let standing = shared.standing.borrow().clone();
-    standing
-        .committed
-        .verify_system(&transaction, standing.view)
-        .map_err(Refusal::InvalidSystem)?;
-    let (reply, verdict) = oneshot::channel::<Result<(), Invalid>>();
+    allowance.spend(|| standing.committed.verify_system(&transaction, standing.view))?;
+    let (reply, verdict) = oneshot::channel();
     shared.send(Input::Submit { transaction, reply });
     verdict.blocking_recv().map_err(|_| Refusal::Unavailable)?.map_err(Refusal::InvalidSystem)
 }

@@ -106,7 +106,14 @@ impl Consensus {
                     Ok(())
                 }
             }
-            Err(RecvTimeoutError::Timeout) => self.handle(Event::Tick),
+            Err(RecvTimeoutError::Timeout) => {
+                // No primary is to be given up on for want of a transaction that has expired.
+                if self.replica.uncommitted().all(|block| block.body().is_empty()) {
+                    self.chores_at = self.chores_at.map(|_| Instant::now());
+                    self.follow_up()?;
+                }
+                self.handle(Event::Tick)
+            }
             Err(RecvTimeoutError::Disconnected) => Err(Stop::Closed),
         }
     }

@@ -20,8 +20,10 @@ use crate::network::{Full, Inbox, Ticket};
 const MESSAGE_QUEUE_BYTES: usize = 16 * MIN_MESSAGE_BYTES;
 const MIN_MESSAGE_BYTES: usize = 16 << 10;
 
-/// What forwarded transactions may hold of the admission queue: the validators', and all others'.
-const FORWARDED_QUEUE_BYTES: usize = 8 << 20;
+/// What forwarded transactions may hold of the admission queue. Anyone may be among the others, so
+/// their share is no more than can be checked in a fraction of a view.
+const VALIDATORS_QUEUE_BYTES: usize = 8 << 20;
+const OTHERS_QUEUE_BYTES: usize = 512 << 10;
 
 /// What an offered transaction holds in memory besides its bytes.
 pub(super) const OFFER_OVERHEAD_BYTES: usize = 192;
@@ -39,8 +41,8 @@ impl Delivery {
         Self {
             shared: Arc::downgrade(shared),
             messages: Mutex::default(),
-            from_validators: Budget::new(FORWARDED_QUEUE_BYTES),
-            from_others: Budget::new(FORWARDED_QUEUE_BYTES),
+            from_validators: Budget::new(VALIDATORS_QUEUE_BYTES),
+            from_others: Budget::new(OTHERS_QUEUE_BYTES),
         }
     }
 
@@ -80,7 +82,7 @@ impl Inbox for Delivery {
         let budget = if is_ours { &self.from_others } else { &self.from_validators };
         let bytes = batch.iter().map(|bytes| bytes.len() + OFFER_OVERHEAD_BYTES).sum();
         let permit = budget.try_take(bytes).ok_or(Full)?;
-        let _ = shared.admissions.send(Some((Request::Forwarded { batch, is_ours }, permit)));
+        let _ = shared.admissions.send(Some((Request::Forwarded { from, batch, is_ours }, permit)));
         Ok(())
     }
 

@@ -19,6 +19,8 @@ pub(crate) enum DropReason {
     TimedOut { seconds: u64 },
     #[error("another transaction took its place, or it became too old to count")]
     Superseded,
+    #[error("the mempool had no room for it after a restart")]
+    NoRoom,
 }
 
 impl DropReason {
@@ -29,6 +31,7 @@ impl DropReason {
             Self::NonceGap { .. } => "nonce_gap",
             Self::TimedOut { .. } => "timed_out",
             Self::Superseded => "superseded",
+            Self::NoRoom => "no_room",
         }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use fhs_consensus::{Block, Hash};
 use fhs_genesis::Address;
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
 
 /// A block on its way to execution.
 pub(super) struct Flight {
@@ -20,8 +20,8 @@ pub(super) struct Flights {
     flights: VecDeque<Flight>,
     committed: usize,
     hashes: HashSet<Hash>,
-    /// For each sender, the highest nonce in flight.
-    nonces: HashMap<Address, u64>,
+    /// Senders and nonces as the blocks claim them: their signatures may not have been checked.
+    nonces: HashSet<(Address, u64)>,
 }
 
 impl Flights {
@@ -29,9 +29,12 @@ impl Flights {
         self.hashes.contains(hash)
     }
 
-    /// The lowest nonce of `sender` that no block in flight has passed.
-    pub(super) fn next_nonce(&self, sender: &Address) -> u64 {
-        self.nonces.get(sender).map_or(0, |nonce| nonce.saturating_add(1))
+    /// The first of `sender`'s nonces, from `nonce` on, that no block in flight claims.
+    pub(super) fn skip(&self, sender: &Address, mut nonce: u64) -> u64 {
+        while nonce < u64::MAX && self.nonces.contains(&(*sender, nonce)) {
+            nonce += 1;
+        }
+        nonce
     }
 
     /// How many of `blocks` lead the uncommitted flights.
@@ -45,10 +48,7 @@ impl Flights {
 
     pub(super) fn push(&mut self, flight: Flight) {
         self.hashes.extend(flight.block.body().all().map(|tx| tx.hash()));
-        for &(_, sender, nonce) in &flight.sequences {
-            let highest = self.nonces.entry(sender).or_insert(nonce);
-            *highest = nonce.max(*highest);
-        }
+        self.nonces.extend(flight.sequences.iter().map(|&(_, sender, nonce)| (sender, nonce)));
         self.flights.push_back(flight);
     }
 
@@ -75,16 +75,13 @@ impl Flights {
         for transaction in flight.block.body().all() {
             self.hashes.remove(&transaction.hash());
         }
-        for (_, sender, nonce) in &flight.sequences {
-            if self.nonces.get(sender) == Some(nonce) {
-                self.nonces.remove(sender);
-            }
+        for &(_, sender, nonce) in &flight.sequences {
+            self.nonces.remove(&(sender, nonce));
         }
         Some(flight)
     }
 
-    /// Derives the indexes anew. [`Flights::land`] leaves them exact only if every transaction
-    /// of the block had an effect.
+    /// Derives the indexes anew, since [`Flights::land`] also clears what a later block repeats.
     pub(super) fn reindex(&mut self) {
         self.hashes.clear();
         self.nonces.clear();

@@ -72,14 +72,14 @@ impl Mempool {
     }
 
     /// Checks application transactions, cheapest check first, and keeps the good ones.
-    pub(crate) fn admit(&self, offers: &[Offer]) -> Vec<Admission> {
+    pub(crate) fn admit(&self, offers: &[&Offer]) -> Vec<Admission> {
         let context = Context::after(&self.store.chain(), wall_us());
         let mut verdicts = vec![Admission::Known; offers.len()];
         let mut refuse = |at: usize, refusal| verdicts[at] = Admission::Refused(refusal);
 
         let mut candidates: Vec<Candidate> = Vec::with_capacity(offers.len());
         let mut pool = self.lock();
-        for (at, offer) in offers.iter().enumerate() {
+        for (at, &offer) in offers.iter().enumerate() {
             let hash = offer.transaction.hash();
             // What a client sends is kept even if a block holds it, as that block may be abandoned.
             if pool.claim(&hash, offer.is_ours) || (!offer.is_ours && pool.is_in_flight(&hash)) {

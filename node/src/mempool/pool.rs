@@ -106,10 +106,10 @@ impl Pool {
         self.dropped.reason(hash)
     }
 
-    /// The nonce after all of `sender`'s that are on their way, if any are.
+    /// The nonce after those of `sender`'s transactions here that wait behind no gap, or 0.
     pub(crate) fn next_nonce(&self, sender: &Address) -> u64 {
-        let frontier = self.senders.get(sender).map_or(0, |sender| sender.frontier);
-        frontier.max(self.flights.next_nonce(sender))
+        let ready = self.senders.get(sender).map(|sender| sender.queued.range(..sender.frontier));
+        ready.and_then(|mut ready| ready.next_back()).map_or(0, |(nonce, _)| nonce + 1)
     }
 
     /// Says whether `hash` is here, and if `is_ours` takes on the duty of getting it to a primary.
@@ -174,7 +174,8 @@ impl Pool {
             return Err(Refusal::SenderFull);
         }
         // What waits behind gaps may never leave, so it must not crowd out what would fill them.
-        let is_gapped = nonce > account.nonce.max(self.next_nonce(address));
+        let frontier = self.senders.get(address).map_or(0, |sender| sender.frontier);
+        let is_gapped = nonce > self.flights.skip(address, frontier.max(account.nonce));
         let gapped_limit =
             self.config.max_bytes.min(self.config.max_transactions * ENTRY_OVERHEAD_BYTES) / 2;
         if is_gapped && self.gapped_bytes > 0 && self.gapped_bytes + bytes > gapped_limit {
@@ -211,14 +212,15 @@ impl Pool {
     /// Readies each of a sender's transactions that has no gap before it.
     fn promote(&mut self, address: &Address) {
         let Some(sender) = self.senders.get_mut(address) else { return };
-        let mut frontier =
-            sender.frontier.max(sender.executed).max(self.flights.next_nonce(address));
+        let mut frontier = self.flights.skip(address, sender.frontier.max(sender.executed));
         let mut promoted = Vec::new();
         for (&nonce, &hash) in sender.queued.range(sender.frontier..) {
             if nonce > frontier {
                 break;
             }
-            frontier = frontier.max(nonce.saturating_add(1));
+            if nonce == frontier {
+                frontier = self.flights.skip(address, nonce.saturating_add(1));
+            }
             promoted.push(hash);
         }
         sender.frontier = frontier;
@@ -226,14 +228,11 @@ impl Pool {
     }
 
     /// The entry for a hash from `ready` or `unsent`, if the next block could still hold it.
+    ///
+    /// Another transaction in flight with its nonce does not hold it back. That one may be forged,
+    /// and a primary could censor a sender by forging one in each of its blocks.
     fn includable(&self, hash: &Hash) -> Option<&Entry> {
-        self.entries.get(hash).filter(|entry| {
-            let is_passed = |(sender, nonce): &(Address, u64)| {
-                let executed = self.senders.get(sender).map_or(0, |sender| sender.executed);
-                *nonce < executed.max(self.flights.next_nonce(sender))
-            };
-            !self.flights.holds(hash) && !entry.envelope.sequence.as_ref().is_some_and(is_passed)
-        })
+        self.entries.get(hash).filter(|_| !self.flights.holds(hash))
     }
 
     /// Whether the next block could hold anything.
@@ -330,18 +329,22 @@ impl Pool {
                     admitted.or(self.remove(&transaction.hash()).map(|entry| entry.admitted));
             }
         }
+        let mut has_misled = false;
         for (at, address, nonce) in sequences {
-            if let Some(sender) = self.senders.get_mut(&address)
-                && receipts.get(at).is_some_and(Receipt::had_effect)
-            {
-                let next = nonce.saturating_add(1);
-                sender.executed = sender.executed.max(next);
-                if let Some(&rival) = sender.queued.get(&nonce) {
-                    self.discard(rival, DropReason::Rejected(Rejection::UsedNonce { nonce, next }));
-                }
+            let Some(sender) = self.senders.get_mut(&address) else { continue };
+            if !receipts.get(at).is_some_and(Receipt::had_effect) {
+                has_misled |= (sender.executed..sender.frontier).contains(&nonce);
+                continue;
             }
+            let next = nonce.saturating_add(1);
+            sender.executed = sender.executed.max(next);
+            if let Some(&rival) = sender.queued.get(&nonce) {
+                self.discard(rival, DropReason::Rejected(Rejection::UsedNonce { nonce, next }));
+            }
+            self.promote(&address);
         }
-        if !receipts.iter().all(Receipt::had_effect) {
+        // Transactions were made ready on the strength of a nonce that was not used after all.
+        if has_misled {
             self.flights.reindex();
             self.requeue();
         }

@@ -5,8 +5,10 @@ use std::{fs, io};
 
 use bytes::Bytes;
 use fhs_consensus::{Transaction, encode};
+use fhs_rpc::server::{Admission, Refusal};
 
-use super::Mempool;
+use super::dropped::DropReason;
+use super::{Mempool, Offer};
 
 const FILE_NAME: &str = "mempool";
 const VERSION: u8 = 1;
@@ -23,17 +25,30 @@ pub(crate) fn save(mempool: &Mempool, data_dir: &Path) -> io::Result<()> {
     fs::rename(draft, path)
 }
 
-/// What was last saved. The file goes, so that a later crash cannot bring back what was dropped.
-pub(crate) fn take(data_dir: &Path) -> io::Result<Vec<Transaction>> {
-    let path = data_dir.join(FILE_NAME);
-    let bytes = match fs::read(&path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+/// Offers what was last saved. Whatever is refused now is reported as dropped, with the reason.
+pub(crate) fn restore(mempool: &Mempool, data_dir: &Path) -> io::Result<()> {
+    let bytes = match fs::read(data_dir.join(FILE_NAME)) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
         bytes => bytes?,
     };
     let Some((&VERSION, list)) = bytes.split_first() else {
         return Err(io::Error::other("it is not in a format that this version knows"));
     };
-    let list: Vec<Bytes> = borsh::from_slice(list)?;
-    fs::remove_file(path)?;
-    Ok(list.into_iter().map(Transaction::new).collect())
+    let offer = |bytes| Offer { transaction: Transaction::new(bytes), is_ours: true };
+    let offers: Vec<_> = borsh::from_slice::<Vec<Bytes>>(list)?.into_iter().map(offer).collect();
+    let offers: Vec<_> = offers.iter().collect();
+    for (offer, verdict) in offers.iter().zip(mempool.admit(&offers)) {
+        let reason = match verdict {
+            Admission::Accepted | Admission::Known => continue,
+            Admission::Refused(Refusal::Rejected(rejection)) => DropReason::Rejected(rejection),
+            Admission::Refused(_) => DropReason::NoRoom,
+        };
+        mempool.lock().discard(offer.transaction.hash(), reason);
+    }
+    Ok(())
+}
+
+/// Removes the file once the node is up, so that a crash cannot bring back what is dropped later.
+pub(crate) fn forget(data_dir: &Path) {
+    let _ = fs::remove_file(data_dir.join(FILE_NAME));
 }

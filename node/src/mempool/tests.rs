@@ -81,6 +81,19 @@ fn an_abandoned_block_gives_its_transactions_back() {
 }
 
 #[test]
+fn a_forged_nonce_in_flight_holds_nothing_back() {
+    let mut pool = Pool::new(MempoolConfig::default());
+    let (ours, gapped) = (transaction(1, 0, 0), transaction(1, 2, 0));
+    [&ours, &gapped].into_iter().for_each(|tx| offer(&mut pool, tx, 1, 0).unwrap());
+    let forged = [block(1, [0, 1, 255].map(|nonce| transaction(1, nonce, 1)).into())];
+    pool.commit(&forged, sequence);
+    assert_eq!(pool.select(ALL)[0], ours);
+    pool.settle(&vec![Rejection::BadSignature.into(); 3]);
+    assert_eq!(pool.select(ALL), [ours]);
+    assert_eq!(pool.next_nonce(&Address([1; 32])), 1);
+}
+
+#[test]
 fn each_limit_has_its_own_refusal() {
     let config = MempoolConfig { max_transactions: 4, max_per_sender: 3, ..Default::default() };
     let mut pool = Pool::new(config);
@@ -124,17 +137,35 @@ impl Model {
         self.executed.get(&sender).copied().unwrap_or(0)
     }
 
-    fn next_nonce(&self, sender: u8) -> u8 {
-        let flying = self.committed.iter().chain(&self.branch).flat_map(|b| &b.body().transactions);
-        self.executed(sender) + flying.filter(|tx| tx.bytes()[0] == sender).count() as u8
+    fn flying(&self) -> impl Iterator<Item = &Transaction> {
+        self.committed.iter().chain(&self.branch).flat_map(|block| &block.body().transactions)
     }
 
-    /// What the next block should hold for `sender`: all that the pool has in an unbroken run.
-    fn expected(&self, pool: &Pool, sender: u8) -> Vec<Transaction> {
-        let held = |nonce| {
-            (0..2).map(|v| transaction(sender, nonce, v)).find(|tx| pool.get(&tx.hash()).is_some())
-        };
-        (self.next_nonce(sender)..).map_while(held).collect()
+    fn next_nonce(&self, sender: u8) -> u8 {
+        let nonces = self.flying().filter(|tx| tx.bytes()[0] == sender).map(|tx| tx.bytes()[1] + 1);
+        nonces.fold(self.executed(sender), u8::max)
+    }
+
+    /// What the next block should hold for `sender`: all that the pool has, that no block in flight
+    /// has, and that no gap comes before.
+    fn expected(&self, pool: &Pool, sender: u8) -> BTreeSet<Hash> {
+        let is_flying = |tx: &Transaction| self.flying().any(|flying| flying == tx);
+        let is_held = |tx: &Transaction| pool.get(&tx.hash()).is_some();
+        let rivals = (self.executed(sender)..).map(|n| [0, 1].map(|v| transaction(sender, n, v)));
+        let run = rivals.take_while(|pair| pair.iter().any(|tx| is_flying(tx) || is_held(tx)));
+        run.flatten().filter(|tx| is_held(tx) && !is_flying(tx)).map(|tx| tx.hash()).collect()
+    }
+
+    fn execute(&mut self, transaction: &Transaction) -> Receipt {
+        let (sender, nonce) = (transaction.bytes()[0], transaction.bytes()[1]);
+        let next = self.executed(sender);
+        assert!(nonce <= next, "a transaction was proposed ahead of its turn");
+        self.done.insert(transaction.hash());
+        if nonce < next {
+            return Rejection::UsedNonce { nonce: nonce.into(), next: next.into() }.into();
+        }
+        self.executed.insert(sender, nonce + 1);
+        Receipt::SUCCESS
     }
 
     fn step(&mut self, pool: &mut Pool, random: &mut StdRng, view: u64) {
@@ -159,11 +190,7 @@ impl Model {
             }
             _ if !self.committed.is_empty() => {
                 let transactions = self.committed.remove(0).body().transactions.clone();
-                for transaction in &transactions {
-                    self.executed.insert(transaction.bytes()[0], transaction.bytes()[1] + 1);
-                    self.done.insert(transaction.hash());
-                }
-                pool.settle(&vec![Receipt::SUCCESS; transactions.len()]);
+                pool.settle(&transactions.iter().map(|tx| self.execute(tx)).collect::<Vec<_>>());
             }
             _ => {}
         }
@@ -173,9 +200,9 @@ impl Model {
 
 #[test]
 fn it_proposes_exactly_what_is_includable_and_loses_nothing() {
-    let seed =
-        std::env::var("FHS_SEED").map_or_else(|_| rand::random(), |seed| seed.parse().unwrap());
-    println!("FHS_SEED={seed}");
+    let seed = std::env::var("FHS_TEST_SEED")
+        .map_or_else(|_| rand::random(), |seed| seed.parse().unwrap());
+    println!("FHS_TEST_SEED={seed}");
     let mut random = StdRng::seed_from_u64(seed);
     for _ in 0..100 {
         let (mut pool, mut model) = (Pool::new(MempoolConfig::default()), Model::default());
@@ -184,9 +211,9 @@ fn it_proposes_exactly_what_is_includable_and_loses_nothing() {
             let selected = pool.select(ALL);
             assert_eq!(pool.has_ready(), !selected.is_empty());
             for sender in 0..3 {
-                let of_sender: Vec<_> =
-                    selected.iter().filter(|tx| tx.bytes()[0] == sender).cloned().collect();
-                assert_eq!(of_sender, model.expected(&pool, sender));
+                let of_sender = selected.iter().filter(|tx| tx.bytes()[0] == sender);
+                let hashes: BTreeSet<_> = of_sender.map(Transaction::hash).collect();
+                assert_eq!(hashes, model.expected(&pool, sender));
             }
             for hash in &model.accepted {
                 let (is_held, is_done) = (pool.get(hash).is_some(), model.done.contains(hash));
