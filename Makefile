@@ -76,8 +76,8 @@ test-install: dist ## Check that the archive and cargo install each give a worki
 	scripts/check-install.sh archive $(TARGET)/dist
 	scripts/check-install.sh cargo
 
-bench: build ## Reproduce the figures in docs/performance.md
-	scripts/bench.sh $(FHS) $(ARGS)
+bench: testkit ## Reproduce the figures in docs/performance.md; takes ARGS
+	$(FHS)-faults figures $(ARGS)
 
 .PHONY: testkit faults fuzz overload soak
 

@@ -3,7 +3,6 @@
 mod experiment;
 mod fast;
 mod hotstuff;
-mod plot;
 mod prices;
 mod report;
 mod threshold;

@@ -5,11 +5,11 @@ use rand::SeedableRng;
 use rand::seq::SliceRandom;
 
 use super::experiment::{Experiment, Measure, lan, wan, worst_order};
-use super::plot::{BLUE, GREEN, Panel, RED, Series, figure};
 use super::prices::{Committee, Prices, ViewChange};
 use super::{fast, hotstuff};
 use crate::Random;
 use crate::network::Conditions;
+use fhs_simulator::plot::{BLUE, GREEN, Panel, RED, Series, figure};
 
 const PROTOCOLS: [(&str, &str); 2] = [("Fast-HotStuff", BLUE), ("HotStuff", RED)];
 const SITUATIONS: [&str; 3] = ["happy path", "after a failed primary", "forking attack"];

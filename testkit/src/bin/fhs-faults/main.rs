@@ -1,6 +1,7 @@
 //! Long runs on real `fhs` processes. `docs/testing.md` describes them.
 
 mod delay;
+mod figures;
 mod overload;
 mod process;
 mod run;
@@ -20,6 +21,8 @@ enum Command {
     Overload(overload::Arguments),
     /// Watch memory and file descriptors under steady traffic
     Soak(soak::Arguments),
+    /// Measure the figures in docs/performance.md
+    Figures(figures::Arguments),
     /// Delay every link of a devnet while a command runs
     Delay(delay::Arguments),
 }
@@ -29,6 +32,7 @@ fn main() -> anyhow::Result<ExitCode> {
         Command::Run(arguments) => run::run(arguments),
         Command::Overload(arguments) => overload::run(&arguments),
         Command::Soak(arguments) => soak::run(&arguments),
+        Command::Figures(arguments) => figures::run(&arguments),
         Command::Delay(arguments) => delay::run(&arguments),
     }?;
     Ok(if has_passed { ExitCode::SUCCESS } else { ExitCode::FAILURE })

@@ -28,13 +28,42 @@ pub(crate) fn total(cluster: &Cluster, metric: &str) -> f64 {
     cluster.nodes().iter().map(|node| node.metrics().get(metric)).sum()
 }
 
-/// The report of `fhs bench` against all nodes.
-pub(crate) fn bench(cluster: &Cluster, rate: u64, seconds: u64) -> Value {
+/// The report of `fhs bench` against all nodes. It keeps sending to a node that says it is full.
+pub(crate) fn bench(cluster: &Cluster, rate: u64, seconds: u64) -> Result<Value> {
+    bench_with(cluster, rate, seconds, &["--backoff-ms", "0"])
+}
+
+/// The report of `fhs bench` against all nodes, with `more` arguments.
+pub(crate) fn bench_with(
+    cluster: &Cluster,
+    rate: u64,
+    seconds: u64,
+    more: &[&str],
+) -> Result<Value> {
     let urls = cluster.nodes().iter().map(|node| node.rpc().url()).collect::<Vec<_>>().join(",");
     let mut command = cluster.fhs().command(&["bench", "--json", "--rpc", &urls]);
-    command.args(["--rate", &rate.to_string(), "--seconds", &seconds.to_string()]);
+    command.args(more).args(["--rate", &rate.to_string(), "--seconds", &seconds.to_string()]);
     if cluster.genesis().application == "accounts" {
         command.args(["--key", "accounts/dev0.key"]);
     }
-    cluster.fhs().finish(command, b"", Duration::from_secs(seconds) + 5 * PATIENCE).json()
+    let output = cluster.fhs().finish(command, b"", Duration::from_secs(seconds) + 5 * PATIENCE);
+    // It also reports when some of what was accepted did not commit, which the caller judges.
+    let report = serde_json::from_str::<Value>(&output.stdout).ok();
+    report.filter(|report| report["tps"].is_number()).with_context(|| output.to_string())
+}
+
+/// Runs `work` on `cluster`, whose homes and logs stay unless it passes.
+pub(crate) fn keeping_failures(
+    mut cluster: Cluster,
+    work: impl FnOnce(&Cluster) -> Result<bool>,
+) -> Result<bool> {
+    cluster.keep();
+    let directory = cluster.dir().to_owned();
+    eprintln!("homes and logs are in {}, and stay if the run fails", directory.display());
+    let has_passed = work(&cluster)?;
+    drop(cluster);
+    if has_passed {
+        fs::remove_dir_all(directory)?;
+    }
+    Ok(has_passed)
 }

@@ -7,27 +7,38 @@ const MARGIN: [f64; 4] = [60.0, 34.0, 20.0, 50.0];
 const TITLE_HEIGHT: f64 = 36.0;
 const LEGEND_ROW: f64 = 20.0;
 
-/// These stay apart for colour-blind readers.
-pub(super) const BLUE: &str = "#0072b2";
-pub(super) const RED: &str = "#d55e00";
-pub(super) const GREEN: &str = "#009e73";
+/// A colour. The three stay apart for colour-blind readers.
+pub const BLUE: &str = "#0072b2";
+/// A second colour.
+pub const RED: &str = "#d55e00";
+/// A third colour.
+pub const GREEN: &str = "#009e73";
 
 /// Solid, dashed and dotted.
 const DASHES: [&str; 3] = ["none", "8 4", "2 4"];
 
-pub(super) struct Series {
-    pub(super) name: String,
-    pub(super) colour: &'static str,
+/// One line.
+pub struct Series {
+    /// What the legend calls it.
+    pub name: String,
+    /// Its colour.
+    pub colour: &'static str,
     /// Which of the three dash patterns.
-    pub(super) dashes: usize,
-    pub(super) points: Vec<(f64, f64)>,
+    pub dashes: usize,
+    /// From left to right.
+    pub points: Vec<(f64, f64)>,
 }
 
-pub(super) struct Panel {
-    pub(super) title: String,
-    pub(super) x_label: &'static str,
-    pub(super) y_label: &'static str,
-    pub(super) series: Vec<Series>,
+/// One pair of axes.
+pub struct Panel {
+    /// Stands above it.
+    pub title: String,
+    /// Stands below it.
+    pub x_label: &'static str,
+    /// Stands beside it.
+    pub y_label: &'static str,
+    /// The lines. The first one's points mark the horizontal axis.
+    pub series: Vec<Series>,
 }
 
 fn text(x: f64, y: f64, attributes: &str, content: &str) -> String {
@@ -97,7 +108,7 @@ impl Panel {
 }
 
 /// Panels two abreast, above one legend.
-pub(super) fn figure(title: &str, panels: &[Panel]) -> String {
+pub fn figure(title: &str, panels: &[Panel]) -> String {
     let mut legend: Vec<&Series> = Vec::new();
     for series in panels.iter().flat_map(|panel| &panel.series) {
         if legend.iter().all(|known| known.name != series.name) {

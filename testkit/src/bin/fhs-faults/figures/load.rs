@@ -1,0 +1,124 @@
+//! Four healthy validators, from idle to saturated.
+
+use std::fs;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use fhs_genesis::AccountKey;
+use fhs_simulator::plot::{self, Panel, Series};
+use fhs_testkit::{Cluster, Node, Value, Wallet, json};
+
+use super::{Arguments, number};
+use crate::process::{bench_with, highest, memory_mib};
+
+/// Offered rates that are a little more than two cores can commit.
+pub(super) const LOG_SATURATION: u64 = 100_000;
+const ACCOUNTS_SATURATION: u64 = 25_000;
+
+const LOG_RATES: [u64; 6] = [1_000, 10_000, 20_000, 40_000, 50_000, 60_000];
+const ACCOUNTS_RATES: [u64; 5] = [1_000, 3_000, 6_000, 9_000, 12_000];
+
+/// Two heartbeats.
+const IDLE: Duration = Duration::from_secs(120);
+
+fn with_memory(cluster: &Cluster, mut report: Value) -> Result<Value> {
+    report["peak_memory_mib"] = highest(cluster, |node| memory_mib(node, "VmHWM"))?.into();
+    Ok(report)
+}
+
+pub(super) fn log(arguments: &Arguments) -> Result<Value> {
+    let run = |rate| {
+        let cluster = arguments.chain("log")?.start();
+        with_memory(&cluster, bench_with(&cluster, rate, arguments.seconds, &[])?)
+    };
+    Ok(json!({
+        "at_1000": arguments.median("p50_ms", || run(1_000))?,
+        "peak": arguments.median("tps", || run(LOG_SATURATION))?,
+    }))
+}
+
+pub(super) fn accounts(arguments: &Arguments) -> Result<Value> {
+    let (check_us, cores) = (signature_check_us()?, std::thread::available_parallelism()?.get());
+    let limit_tps = cores as f64 * 1e6 / (4.0 * check_us);
+    let mut report = json!({ "signature_check_us": check_us, "signature_limit_tps": limit_tps });
+    for accounts in ["100000", "1000000"] {
+        let (cluster, more) = (arguments.chain("accounts")?.start(), ["--accounts", accounts]);
+        let run = || bench_with(&cluster, ACCOUNTS_SATURATION, arguments.seconds, &more);
+        report[accounts] = with_memory(&cluster, arguments.median("tps", run)?)?;
+    }
+    Ok(report)
+}
+
+/// One signature's share of a batch of 1,024 from as many senders, at best.
+fn signature_check_us() -> Result<f64> {
+    let application = fhs_ledger::builtin("accounts").context("no accounts application")?;
+    let chain = fhs_consensus::Hash::default();
+    let wallet = |_| Wallet::new(AccountKey::from_seed(&rand::random()), chain);
+    let batch: Vec<_> = (0..1024).map(wallet).map(|w| w.transfer(w.address(), 1)).collect();
+    let batch: Vec<_> = batch.iter().collect();
+    let time = |_| {
+        let started = Instant::now();
+        std::hint::black_box(application.authenticate(&chain, &batch));
+        started.elapsed().as_secs_f64() * 1e6 / batch.len() as f64
+    };
+    Ok((0..20).map(time).fold(f64::MAX, f64::min))
+}
+
+pub(super) fn curve(arguments: &Arguments) -> Result<Value> {
+    let (mut panels, mut report) = (Vec::new(), json!({}));
+    for (app, rates) in [("log", &LOG_RATES[..]), ("accounts", &ACCOUNTS_RATES[..])] {
+        let cluster = arguments.chain(app)?.start();
+        let more = ["--accounts", "100000"];
+        let run = |&rate| bench_with(&cluster, rate, arguments.seconds, &more);
+        let runs = rates.iter().map(run).collect::<Result<Vec<_>>>()?;
+        let series = |name: &str, key, colour| {
+            let point = |run| Ok(((number(run, "tps")? / 1000.0).round(), number(run, key)?));
+            let points = runs.iter().map(point).collect::<Result<_>>()?;
+            anyhow::Ok(Series { name: name.to_owned(), colour, dashes: 0, points })
+        };
+        panels.push(Panel {
+            title: app.to_owned(),
+            x_label: "thousand transactions committed a second",
+            y_label: "submit to commit, ms",
+            series: vec![
+                series("median", "p50_ms", plot::BLUE)?,
+                series("99th percentile", "p99_ms", plot::RED)?,
+            ],
+        });
+        report[app] = runs.into();
+    }
+    let svg = plot::figure("Four validators and their load on one machine", &panels);
+    fs::write(&arguments.plot, svg).with_context(|| arguments.plot.display().to_string())?;
+    Ok(report)
+}
+
+pub(super) fn idle(arguments: &Arguments) -> Result<Value> {
+    let cluster = arguments.chain("accounts")?.start();
+    cluster.commit(0);
+    std::thread::sleep(Duration::from_secs(5));
+    let node = cluster.node(0);
+    let (cpu_before, bytes_before) = (cpu_seconds(node)?, size_bytes(&node.home().join("data"))?);
+    std::thread::sleep(IDLE);
+    let grown = size_bytes(&node.home().join("data"))?.saturating_sub(bytes_before);
+    Ok(json!({
+        "percent_of_a_core": 100.0 * (cpu_seconds(node)? - cpu_before) / IDLE.as_secs_f64(),
+        "disk_mb_a_day": grown as f64 / 1e6 * 86_400.0 / IDLE.as_secs_f64(),
+        "memory_mib": memory_mib(node, "VmRSS")?,
+    }))
+}
+
+fn cpu_seconds(node: &Node) -> Result<f64> {
+    let mut nanoseconds = 0.0;
+    for task in fs::read_dir(format!("/proc/{}/task", node.pid()))? {
+        let statistics = fs::read_to_string(task?.path().join("schedstat"))?;
+        nanoseconds += statistics.split(' ').next().unwrap_or_default().parse::<f64>()?;
+    }
+    Ok(nanoseconds / 1e9)
+}
+
+fn size_bytes(path: &std::path::Path) -> Result<u64> {
+    if !path.is_dir() {
+        return Ok(path.metadata()?.len());
+    }
+    fs::read_dir(path)?.map(|entry| size_bytes(&entry?.path())).sum()
+}

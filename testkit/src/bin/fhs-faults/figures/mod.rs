@@ -1,0 +1,98 @@
+//! Reproduces the figures in `docs/performance.md`. Every chain runs with default settings, unless
+//! the setting is what is being measured.
+
+mod load;
+mod recovery;
+mod scale;
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use clap::ValueEnum;
+use fhs_testkit::{Builder, Cluster, Value, json};
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Figure {
+    /// Latency against throughput, for both applications
+    Curve,
+    /// Peak rate and memory of `log`, and its latency at 1,000 tx/s
+    Log,
+    /// Peak rate of transfers among 100,000 and 1,000,000 accounts, and the signature limit
+    Accounts,
+    /// Latency with one validator of four dead
+    Dead,
+    /// How fast a validator that was away catches up
+    CatchUp,
+    /// What an idle node uses
+    Idle,
+    /// 7, 16 and 31 validators
+    Validators,
+    /// 1 MB and 2 MB blocks
+    Blocks,
+    /// 50 ms of delay on every link
+    Delay,
+    /// Restart time and throughput as history grows tenfold
+    History,
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Arguments {
+    /// Which figures to take [default: all]
+    #[arg(value_enum)]
+    figures: Vec<Figure>,
+    /// How long each load lasts
+    #[arg(long, default_value_t = 8)]
+    seconds: u64,
+    /// Headline figures are the median of this many runs
+    #[arg(long, default_value_t = 3)]
+    runs: usize,
+    /// Where the curve's plot goes
+    #[arg(long, default_value = "docs/images/latency-throughput.svg")]
+    plot: PathBuf,
+    /// The binary under test [default: the one beside this program]
+    #[arg(long)]
+    fhs: Option<PathBuf>,
+}
+
+impl Arguments {
+    fn chain(&self, app: &str) -> Result<Builder> {
+        Ok(Cluster::builder(crate::binary(self.fhs.as_deref())?).app(app))
+    }
+
+    /// The run whose `key` is the median.
+    fn median(&self, key: &str, mut run: impl FnMut() -> Result<Value>) -> Result<Value> {
+        let mut runs = Vec::new();
+        for _ in 0..self.runs.max(1) {
+            let report = run()?;
+            runs.push((number(&report, key)?, report));
+        }
+        runs.sort_by(|a, b| a.0.total_cmp(&b.0));
+        Ok(runs.swap_remove(runs.len() / 2).1)
+    }
+}
+
+fn number(report: &Value, key: &str) -> Result<f64> {
+    report[key].as_f64().with_context(|| format!("no {key} in {report}"))
+}
+
+/// Prints one line of JSON for each figure.
+pub(crate) fn run(arguments: &Arguments) -> Result<bool> {
+    let chosen = &arguments.figures;
+    for figure in if chosen.is_empty() { Figure::value_variants() } else { chosen } {
+        let measure = match figure {
+            Figure::Curve => load::curve,
+            Figure::Log => load::log,
+            Figure::Accounts => load::accounts,
+            Figure::Dead => recovery::dead,
+            Figure::CatchUp => recovery::catch_up,
+            Figure::Idle => load::idle,
+            Figure::Validators => scale::validators,
+            Figure::Blocks => scale::blocks,
+            Figure::Delay => scale::delay,
+            Figure::History => recovery::history,
+        };
+        let name = figure.to_possible_value().context("an unnamed figure")?;
+        println!("{}", json!({ name.get_name(): measure(arguments)? }));
+    }
+    Ok(true)
+}

@@ -1,0 +1,65 @@
+//! What it costs when a validator dies, returns or restarts.
+
+use std::time::Instant;
+
+use anyhow::Result;
+use fhs_testkit::{Value, json, wait_until};
+
+use super::load::LOG_SATURATION;
+use super::{Arguments, number};
+use crate::process::bench_with;
+
+pub(super) fn dead(arguments: &Arguments) -> Result<Value> {
+    arguments.median("p50_ms", || {
+        let cluster = arguments.chain("log")?.start();
+        let healthy = bench_with(&cluster, 1_000, arguments.seconds, &[])?;
+        let traffic = cluster.load(&[0, 1, 2], 100);
+        cluster.node(3).kill();
+        let killed = Instant::now();
+        let blacklist = || cluster.rpc(0).call("fhs_getBlacklist", json!([]));
+        wait_until("a suspension", || blacklist()[0]["validator"] == "node3");
+        let suspended_after = killed.elapsed();
+        traffic.stop();
+        let mut report = bench_with(&cluster, 1_000, arguments.seconds, &[])?;
+        report["suspended_after_s"] = suspended_after.as_secs_f64().into();
+        report["healthy_mean_ms"] = healthy["mean_ms"].clone();
+        Ok(report)
+    })
+}
+
+/// The time includes the start of the process and its first connections.
+pub(super) fn catch_up(arguments: &Arguments) -> Result<Value> {
+    let mut report = json!({});
+    for (app, rate) in [("log", 50_000), ("accounts", 12_000)] {
+        let cluster = arguments.chain(app)?.start();
+        bench_with(&cluster, 1_000, 1, &[])?;
+        cluster.node(3).stop();
+        let missed = number(&bench_with(&cluster, rate, 2 * arguments.seconds, &[])?, "committed")?;
+        let (height, started) = (cluster.rpc(0).height(), Instant::now());
+        cluster.node(3).spawn();
+        cluster.node(3).wait_height(height);
+        let seconds = started.elapsed().as_secs_f64();
+        report[app] = json!({ "missed": missed, "seconds": seconds, "tps": missed / seconds });
+    }
+    Ok(report)
+}
+
+pub(super) fn history(arguments: &Arguments) -> Result<Value> {
+    let cluster = arguments.chain("log")?.start();
+    let (mut transactions, mut reports) = (0.0, Vec::new());
+    for round in 1..=10 {
+        let traffic = bench_with(&cluster, LOG_SATURATION, arguments.seconds / 2, &[])?;
+        transactions += number(&traffic, "committed")?;
+        if [1, 10].contains(&round) {
+            let height = cluster.rpc(0).height();
+            cluster.node(0).kill();
+            let started = Instant::now();
+            cluster.node(0).spawn();
+            cluster.node(0).wait_height(height);
+            let restart_s = started.elapsed().as_secs_f64();
+            cluster.node(0).wait_ready();
+            reports.push(json!({ "transactions": transactions, "tps": traffic["tps"], "restart_s": restart_s }));
+        }
+    }
+    Ok(reports.into())
+}

@@ -1,0 +1,75 @@
+//! More validators, larger blocks and longer links.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use fhs_testkit::{Condition, Node, Proxy, Value, json};
+
+use super::load::LOG_SATURATION;
+use super::{Arguments, number};
+use crate::process::{bench_with, total};
+
+const DELAY: Duration = Duration::from_millis(50);
+
+pub(super) fn validators(arguments: &Arguments) -> Result<Value> {
+    let mut reports = Vec::new();
+    for count in [4, 7, 16, 31] {
+        let cluster = arguments.chain("log")?.validators(count).start();
+        let height = cluster.rpc(0).height();
+        let light = bench_with(&cluster, 1_000, arguments.seconds, &[])?;
+        let view_ms =
+            1000.0 * number(&light, "seconds")? / (cluster.rpc(0).height() - height) as f64;
+        // Every validator handles every transaction, and all share this machine.
+        let heavy =
+            bench_with(&cluster, 4 * LOG_SATURATION / count as u64, arguments.seconds / 2, &[])?;
+        let timeouts = total(&cluster, "fhs_timeouts_total");
+        reports.push(json!({
+            "validators": count,
+            "view_ms": view_ms,
+            "p50_ms_at_1000": light["p50_ms"],
+            "peak_tps": heavy["tps"],
+            "timeouts": timeouts,
+        }));
+    }
+    Ok(reports.into())
+}
+
+/// Entries of 8 KiB, so that the blocks fill.
+pub(super) fn blocks(arguments: &Arguments) -> Result<Value> {
+    let mut reports = Vec::new();
+    for bytes in [1_000_000, 2_000_000] {
+        let cluster = arguments.chain("log")?.param("max_block_bytes", bytes).start();
+        let traffic = bench_with(&cluster, 12_000, arguments.seconds / 2, &["--size", "8192"])?;
+        let (megabytes, blocks) =
+            (number(&traffic, "committed")? * 8192e-6, cluster.rpc(0).height() as f64);
+        reports.push(json!({
+            "max_block_bytes": bytes,
+            "mean_block_mb": megabytes / blocks,
+            "mb_a_second": megabytes / number(&traffic, "seconds")?,
+            "view_ms": 1000.0 * number(&traffic, "seconds")? / blocks,
+        }));
+    }
+    Ok(reports.into())
+}
+
+pub(super) fn delay(arguments: &Arguments) -> Result<Value> {
+    let mut report = json!({});
+    for protocol in ["pipelined", "basic"] {
+        let cluster = arguments.chain("log")?.protocol(protocol).init();
+        let addresses: Vec<_> = cluster.nodes().iter().map(Node::peer_address).collect();
+        let proxy = Proxy::start(&addresses)?;
+        for (from, to) in proxy.links() {
+            proxy.set(from, to, Condition { delay: DELAY, loss_percent: 0 });
+            let key = format!("network.addresses.{}", cluster.node(to).name());
+            cluster.node(from).configure(&key, proxy.address(from, to));
+        }
+        cluster.start_all();
+        cluster.commit(0);
+        for (name, rate) in [("lone", 1), ("at_1000", 1_000)] {
+            let p50_ms = number(&bench_with(&cluster, rate, arguments.seconds, &[])?, "p50_ms")?;
+            let delays = p50_ms / DELAY.as_millis() as f64;
+            report[protocol][name] = json!({ "p50_ms": p50_ms, "message_delays": delays });
+        }
+    }
+    Ok(report)
+}
