@@ -83,6 +83,8 @@ impl Command {
         };
         outcome.map_err(|error| match error.downcast_ref() {
             Some(StoreError::Locked { .. }) => anyhow::anyhow!("{error}; stop it first"),
+            // Here the likely fault is a path that the user typed, not the disk.
+            Some(StoreError::Io { cause }) => anyhow::anyhow!("{cause}"),
             _ => error,
         })
     }

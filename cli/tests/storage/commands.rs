@@ -26,6 +26,7 @@ fn a_running_node_is_verified_backed_up_and_exported_and_others_start_from_the_c
     db(&cluster, "backup --home node0 --out backup").fails_with("is not empty");
     let export = db(&cluster, "export --home node0 --out blocks").json();
     db(&cluster, "export --home node0 --out blocks").fails_with("exists");
+    db(&cluster, "export --home node0 --out no/blocks").fails_with("error: no/blocks: No such");
     db(&cluster, "export --home node0 --out more --to 99999999").fails_with("not committed yet");
     for command in ["rebuild", "import blocks", "restore backup"] {
         db(&cluster, &format!("{command} --home node0")).fails_with("in use by another process");
