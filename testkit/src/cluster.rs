@@ -82,7 +82,7 @@ impl Builder {
         arguments.extend(self.arguments.iter().map(String::as_str));
         fhs.run(&arguments).ok();
 
-        let genesis = Genesis::read(&root.path().join("genesis.json")).expect("a bad genesis");
+        let genesis = Genesis::read(root.path().join("genesis.json")).expect("a bad genesis");
         let wallet = |index| {
             let path = root.path().join(format!("accounts/dev{index}.key"));
             Wallet::new(AccountKey::read(path, None).expect("a bad account key"), genesis.hash())

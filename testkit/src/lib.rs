@@ -19,6 +19,8 @@ mod command;
 pub mod faults;
 pub mod hostile;
 mod load;
+#[cfg(test)]
+mod manual;
 mod metrics;
 mod node;
 mod ports;

@@ -26,7 +26,10 @@ pub use observations::{
 use self::links::Links;
 use self::nemesis::Nemesis;
 use self::plan::Planner;
-use crate::Cluster;
+use crate::{Cluster, PATIENCE, wait_within};
+
+/// How many commits the clients must see once all is healed.
+const CLOSING_COMMITS: usize = 8;
 
 /// What to run.
 #[derive(Clone, Debug)]
@@ -67,12 +70,17 @@ pub fn run(cluster: &Cluster, options: &Options) -> anyhow::Result<Observations>
 
     let clients = Clients::new(cluster, options.seed, options.rate);
     let started = Instant::now();
-    thread::scope(|scope| {
+    let are_served = thread::scope(|scope| {
         let _running = clients.start(scope);
         while started.elapsed() < options.duration && nemesis.play(&planner.episode())? {}
-        nemesis.finish()
+        nemesis.finish()?;
+        let enough = clients.commits() + CLOSING_COMMITS;
+        anyhow::Ok(wait_within(PATIENCE, || (clients.commits() >= enough).then_some(())).is_some())
     })?;
     let mut history = clients.into_history();
+    if !are_served {
+        history.failures.push("clients saw no commits after the last fault".into());
+    }
     nemesis.stop_nodes(&mut history);
     Observations::gather(cluster, history)
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use fhs_testkit::{Cluster, Value, json};
 
-use crate::process::{bench, highest, memory_mib, total};
+use crate::process::{bench, highest, keeping_failures, memory_mib, total};
 
 const OVERLOAD: f64 = 10.0;
 const LEAST_SHARE_OF_PEAK: f64 = 0.8;
@@ -34,21 +34,20 @@ pub(crate) fn run(arguments: &Arguments) -> Result<bool> {
         Some(peak) => peak,
         None => find_peak(&builder.clone().start())?,
     };
+    keeping_failures(builder.start(), |cluster| overload(cluster, peak, arguments))
+}
 
-    let cluster = builder.start();
+fn overload(cluster: &Cluster, peak: f64, arguments: &Arguments) -> Result<bool> {
     cluster.commit(0);
-    let timeouts_before = total(&cluster, "fhs_timeouts_total");
-    let traffic = bench(&cluster, (OVERLOAD * peak) as u64, arguments.seconds);
-    let timeouts = total(&cluster, "fhs_timeouts_total") - timeouts_before;
-    let metrics = cluster.nodes().iter().map(|node| node.metrics());
-    let full = [("reason", "full")];
-    let refused: f64 = metrics.map(|m| m.labelled("fhs_mempool_refused_total", &full)).sum();
-    let memory_mib = highest(&cluster, |node| memory_mib(node, "VmHWM"))?;
+    let timeouts_before = total(cluster, "fhs_timeouts_total");
+    let traffic = bench(cluster, (OVERLOAD * peak) as u64, arguments.seconds)?;
+    let timeouts = total(cluster, "fhs_timeouts_total") - timeouts_before;
+    let memory_mib = highest(cluster, |node| memory_mib(node, "VmHWM"))?;
     let share = tps(&traffic)? / peak;
     cluster.commit(0);
 
     let checks = [
-        ("clients_were_told_to_retry", refused > 0.0),
+        ("clients_were_told_to_retry", traffic["refused"].as_u64() > Some(0)),
         ("all_accepted_committed", traffic["accepted"] == traffic["committed"]),
         ("throughput_held", share > LEAST_SHARE_OF_PEAK),
         ("no_view_timed_out", timeouts == 0.0),
@@ -59,7 +58,6 @@ pub(crate) fn run(arguments: &Arguments) -> Result<bool> {
         "peak_tps": peak,
         "bench": traffic,
         "share_of_peak": share,
-        "refused_as_mempool_full": refused,
         "view_timeouts": timeouts,
         "peak_memory_mib": memory_mib,
         "checks": Value::from_iter(checks),
@@ -72,7 +70,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<bool> {
 fn find_peak(cluster: &Cluster) -> Result<f64> {
     let (mut rate, mut peak) = (FIRST_RATE, 0.0_f64);
     loop {
-        let committed = tps(&bench(cluster, rate, STEP_SECONDS))?;
+        let committed = tps(&bench(cluster, rate, STEP_SECONDS)?)?;
         eprintln!("offered {rate} tx/s, committed {committed:.0}");
         peak = peak.max(committed);
         if committed < 0.8 * rate as f64 {

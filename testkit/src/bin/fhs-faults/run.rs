@@ -1,14 +1,16 @@
 //! One fault run and its report.
 
+use std::env;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
-use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
 use fhs_testkit::faults::{self, Observations, Options, Rule, Violation};
 use fhs_testkit::{Cluster, Value, json};
+
+use crate::process::keeping_failures;
 
 const VIOLATIONS_SHOWN: usize = 20;
 /// Runs the arguments that follow in a network namespace that holds nothing but a loopback.
@@ -62,23 +64,16 @@ pub(crate) fn run(arguments: Arguments) -> Result<bool> {
         rate: arguments.rate,
         filter_packets: arguments.isolated,
     };
-    let (started, mut cluster) = (Instant::now(), faults::cluster(&options));
-    cluster.keep();
-    let directory = cluster.dir().display();
-    eprintln!(
-        "seed {}; homes and logs are in {directory}, and stay if the run fails",
-        options.seed
-    );
-
-    let seen = faults::run(&cluster, &options)?;
-    let took = started.elapsed();
-    let mut violations = faults::check(&seen, Duration::from_secs(arguments.recovery_seconds));
-    violations.extend(verify_databases(&cluster));
-    println!("{:#}", report(&options, took, &seen, &violations));
-    if violations.is_empty() {
-        fs::remove_dir_all(cluster.dir())?;
-    }
-    Ok(violations.is_empty())
+    eprintln!("seed {}", options.seed);
+    keeping_failures(faults::cluster(&options), |cluster| {
+        let started = Instant::now();
+        let seen = faults::run(cluster, &options)?;
+        let took = started.elapsed();
+        let mut violations = faults::check(&seen, Duration::from_secs(arguments.recovery_seconds));
+        violations.extend(verify_databases(cluster));
+        println!("{:#}", report(&options, took, &seen, &violations));
+        Ok(violations.is_empty())
+    })
 }
 
 fn can_isolate() -> bool {

@@ -8,7 +8,7 @@ use anyhow::{Result, anyhow, ensure};
 use fhs_testkit::{Cluster, json, wait_within};
 use serde::Serialize;
 
-use crate::process::{bench, file_descriptors, highest, memory_mib};
+use crate::process::{bench, file_descriptors, highest, keeping_failures, memory_mib, total};
 
 const SAMPLES: u32 = 60;
 /// How far the last third of the run may rise above the middle third, in which caches have filled.
@@ -38,23 +38,26 @@ struct Sample {
 }
 
 pub(crate) fn run(arguments: &Arguments) -> Result<bool> {
-    let cluster =
-        Cluster::builder(crate::binary(arguments.fhs.as_deref())?).app(&arguments.app).start();
+    let builder = Cluster::builder(crate::binary(arguments.fhs.as_deref())?).app(&arguments.app);
+    keeping_failures(builder.start(), |cluster| soak(cluster, arguments))
+}
+
+fn soak(cluster: &Cluster, arguments: &Arguments) -> Result<bool> {
     let (started, seconds) = (Instant::now(), 60 * arguments.minutes);
     let mut samples = Vec::new();
     let traffic = thread::scope(|scope| {
-        let traffic = scope.spawn(|| bench(&cluster, arguments.rate, seconds));
+        let traffic = scope.spawn(|| bench(cluster, arguments.rate, seconds));
         let has_ended = || traffic.is_finished().then_some(());
         while wait_within(Duration::from_secs(seconds) / SAMPLES, has_ended).is_none() {
             let sample = Sample {
                 seconds: started.elapsed().as_secs(),
-                memory_mib: highest(&cluster, |node| memory_mib(node, "VmRSS"))?,
-                file_descriptors: highest(&cluster, file_descriptors)?,
+                memory_mib: highest(cluster, |node| memory_mib(node, "VmRSS"))?,
+                file_descriptors: highest(cluster, file_descriptors)?,
             };
             eprintln!("{}", json!(sample));
             samples.push(sample);
         }
-        traffic.join().map_err(|_| anyhow!("fhs bench failed"))
+        traffic.join().map_err(|_| anyhow!("fhs bench hung"))?
     })?;
     ensure!(samples.len() >= 3, "fhs bench ended early: {traffic}");
 
@@ -70,6 +73,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<bool> {
         "app": arguments.app,
         "minutes": arguments.minutes,
         "blocks": cluster.assert_one_chain(),
+        "view_timeouts": total(cluster, "fhs_timeouts_total"),
         "bench": traffic,
         "peak_memory_mib_by_third": memory,
         "peak_file_descriptors_by_third": descriptors,

@@ -37,25 +37,14 @@ impl Chain {
         let secrets = [1, 2, 3, 4].map(|seed| ValidatorSecret::from_seed(&[seed; 32]));
         let entries = (0..).zip(&secrets).map(|(index, secret)| {
             let network_key = NetworkSecret::from_seed(&[100 + index; 32]).network_key();
-            secret.entry(
-                &format!("node{index}"),
-                &format!("127.0.0.1:76{index}0"),
-                network_key,
-            )
+            secret.entry(&format!("node{index}"), &format!("127.0.0.1:76{index}0"), network_key)
         });
-        let (mut genesis, key) = (
-            Genesis::new("fuzz", entries.collect()),
-            AccountKey::from_seed(&[9; 32]),
-        );
+        let (mut genesis, key) =
+            (Genesis::new("fuzz", entries.collect()), AccountKey::from_seed(&[9; 32]));
         genesis.params.flat_fee = 1;
-        genesis.accounts = vec![Allocation {
-            address: key.address(),
-            balance: 1 << 100,
-        }];
-        let (directory, wallet) = (
-            TempDir::with_prefix("fhs-fuzz-")?,
-            Wallet::new(key, genesis.hash()),
-        );
+        genesis.accounts = vec![Allocation { address: key.address(), balance: 1 << 100 }];
+        let (directory, wallet) =
+            (TempDir::with_prefix("fhs-fuzz-")?, Wallet::new(key, genesis.hash()));
         let first_epoch = genesis.chain_state()?.epoch().clone();
         let mut chain = Self {
             store: Store::open(directory.path(), &genesis, &Accounts, Options::default())?,
@@ -74,11 +63,7 @@ impl Chain {
         transactions.push(wallet.sign(4, Call::Delete { key: b"other" }));
         chain.append(1, Vec::new(), transactions)?;
         chain.evidence = chain.offences();
-        chain.append(
-            2,
-            vec![SystemCall::Ban(chain.evidence[0].clone())],
-            Vec::new(),
-        )?;
+        chain.append(2, vec![SystemCall::Ban(chain.evidence[0].clone())], Vec::new())?;
         chain.append(1, Vec::new(), Vec::new())?;
         chain.append(1, vec![SystemCall::Change(chain.change())], Vec::new())?;
         // Enough accounts for the state tree to branch.
@@ -104,11 +89,7 @@ impl Chain {
     fn agg_qc(&self, epoch: &Epoch, view: View, claim: View) -> Option<AggQc> {
         let sign =
             |signer: u16| NewView::sign(epoch, view, claim, &*self.keys[usize::from(signer)]);
-        AggQc::aggregate(
-            epoch,
-            view,
-            &BTreeMap::from(QUORUM.map(|by| (by, (claim, sign(by))))),
-        )
+        AggQc::aggregate(epoch, view, &BTreeMap::from(QUORUM.map(|by| (by, (claim, sign(by))))))
     }
 
     /// One offence of each kind, against the first block.
@@ -116,16 +97,10 @@ impl Chain {
         let (epoch, honest) = (&self.first_epoch, self.blocks[0].signed_header());
         let sign =
             |header: Header| header.sign(epoch, &*self.keys[usize::from(honest.header.author)]);
-        let twin = sign(Header {
-            time_us: 999,
-            ..honest.header.clone()
-        });
+        let twin = sign(Header { time_us: 999, ..honest.header.clone() });
         let [a, b] =
             [honest, &twin].map(|one| self.vote(epoch, one.header.ballot(Phase::Prepare), 2));
-        let leap = sign(Header {
-            view: View(9),
-            ..honest.header.clone()
-        });
+        let leap = sign(Header { view: View(9), ..honest.header.clone() });
         vec![
             Evidence::double_vote(a, b),
             Evidence::equivocation(honest.clone(), twin),
@@ -134,17 +109,11 @@ impl Chain {
     }
 
     fn change(&self) -> Change {
-        let mut next = EpochConfig {
-            number: 1,
-            ..self.first_epoch.config().clone()
-        };
+        let mut next = EpochConfig { number: 1, ..self.first_epoch.config().clone() };
         next.validators[0].weight = 2;
         let approve =
             |by: u16| Approval::sign(&self.first_epoch, &next, by, &*self.keys[usize::from(by)]);
-        Change {
-            approvals: QUORUM.map(approve).into(),
-            next,
-        }
+        Change { approvals: QUORUM.map(approve).into(), next }
     }
 
     /// Commits a block `views` after the last.
@@ -156,15 +125,10 @@ impl Chain {
     ) -> Result<()> {
         let state = self.store.chain();
         let (epoch, tip) = (state.epoch(), state.summary());
-        let body = Body {
-            system: calls.into_iter().map(SystemTransaction::new).collect(),
-            transactions,
-        };
+        let body =
+            Body { system: calls.into_iter().map(SystemTransaction::new).collect(), transactions };
         let change = body.system.last().and_then(SystemTransaction::change);
-        let parent = self
-            .blocks
-            .last()
-            .filter(|block| block.header().epoch == epoch.number());
+        let parent = self.blocks.last().filter(|block| block.header().epoch == epoch.number());
         let view = tip.view + views;
         let header = Header {
             version: PROTOCOL_VERSION,
@@ -175,35 +139,19 @@ impl Chain {
             author: state.primary(view),
             parent: parent
                 .map_or_else(|| Qc::anchor(epoch), |block| self.qc(epoch, block.header())),
-            agg_qc: self
-                .agg_qc(epoch, View(view.0 - 1), tip.view)
-                .filter(|_| views > 1),
+            agg_qc: self.agg_qc(epoch, View(view.0 - 1), tip.view).filter(|_| views > 1),
             system_root: body.system_root(),
             transactions_root: body.transactions_root(),
             transition: change.map_or(Transition::None, |one| Transition::Change(one.next.hash())),
-            executed: self
-                .store
-                .result(tip.settled_height)?
-                .context("a result is missing")?,
+            executed: self.store.result(tip.settled_height)?.context("a result is missing")?,
         };
         let (view, height, parent) = (view + 1, header.height + 1, self.qc(epoch, &header));
-        let child = Header {
-            view,
-            height,
-            parent,
-            agg_qc: None,
-            ..header.clone()
-        };
-        let proof = FinalityProof {
-            qc: self.qc(epoch, &child),
-            headers: vec![header.clone(), child],
-        };
+        let child = Header { view, height, parent, agg_qc: None, ..header.clone() };
+        let proof =
+            FinalityProof { qc: self.qc(epoch, &child), headers: vec![header.clone(), child] };
         let keys = &*self.keys[usize::from(header.author)];
         let block = Arc::new(Block::new(header.sign(epoch, keys), body));
-        let blocks = vec![Committed {
-            state: state.commit(&block)?,
-            block: block.clone(),
-        }];
+        let blocks = vec![Committed { state: state.commit(&block)?, block: block.clone() }];
         let executor = Executor::new(self.store.clone(), Arc::new(Accounts));
         executor.commit(&Commit { blocks, proof }, |_: &Hash| false)?;
         self.blocks.push(block);
@@ -211,8 +159,6 @@ impl Chain {
     }
 
     pub(crate) fn finality(&self, height: Height) -> Result<FinalityProof> {
-        self.store
-            .finality_proof(height)?
-            .context("a finality proof is missing")
+        self.store.finality_proof(height)?.context("a finality proof is missing")
     }
 }

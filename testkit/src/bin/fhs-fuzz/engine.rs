@@ -35,10 +35,7 @@ pub(crate) struct Outcome {
 
 impl<'a> Target<'a> {
     pub(crate) fn new(samples: Vec<Sample>, decode: impl FnMut(&[u8]) -> Verdict + 'a) -> Self {
-        Self {
-            samples,
-            decode: Box::new(decode),
-        }
+        Self { samples, decode: Box::new(decode) }
     }
 
     /// The verdict on `input`, and the most memory that it took at once.
@@ -65,10 +62,7 @@ impl<'a> Target<'a> {
         // Mutants of a sample that is itself refused would never get past the first check.
         for (number, sample) in self.samples.clone().iter().enumerate() {
             let verdict = self.execute(&sample.bytes).0;
-            ensure!(
-                verdict == Ok(true),
-                "sample {number} is not accepted: {verdict:?}"
-            );
+            ensure!(verdict == Ok(true), "sample {number} is not accepted: {verdict:?}");
         }
         let (mut random, mut outcome) = (StdRng::seed_from_u64(seed), Outcome::default());
         while goes_on(outcome.executions) && outcome.findings.len() < MOST_FINDINGS {
@@ -94,18 +88,11 @@ mod tests {
 
     fn causes(decode: impl FnMut(&[u8]) -> Verdict) -> Vec<String> {
         let mut target = Target::new(vec![Sample::of(&(vec![7u8; 40], true))], decode);
-        target
-            .fuzz(1, |executions| executions < 500)
-            .unwrap()
-            .findings
-            .into_keys()
-            .collect()
+        target.fuzz(1, |executions| executions < 500).unwrap().findings.into_keys().collect()
     }
 
     fn length(input: &[u8]) -> usize {
-        input
-            .first_chunk()
-            .map_or(0, |&bytes| u32::from_le_bytes(bytes) as usize)
+        input.first_chunk().map_or(0, |&bytes| u32::from_le_bytes(bytes) as usize)
     }
 
     #[test]

@@ -40,9 +40,7 @@ struct Arguments {
 
 fn main() -> Result<ExitCode> {
     let arguments = Arguments::parse();
-    let seed = arguments
-        .seed
-        .unwrap_or_else(|| rand::random::<u32>().into());
+    let seed = arguments.seed.unwrap_or_else(|| rand::random::<u32>().into());
     eprintln!("seed {seed}");
     let chain = Chain::build()?;
     let is_chosen = |name: &str| {
@@ -57,16 +55,9 @@ fn main() -> Result<ExitCode> {
             .map(|run| run.join().ok().context("a target failed to start")?)
             .collect::<Result<Vec<_>>>()
     })?;
-    println!(
-        "{:#}",
-        json!({"seed": seed, "seconds": arguments.seconds, "targets": reports})
-    );
+    println!("{:#}", json!({"seed": seed, "seconds": arguments.seconds, "targets": reports}));
     let is_clean = reports.iter().all(|report| report["findings"] == json!([]));
-    Ok(if is_clean {
-        ExitCode::SUCCESS
-    } else {
-        ExitCode::FAILURE
-    })
+    Ok(if is_clean { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
 fn run(arguments: &Arguments, name: &str, mut target: engine::Target, seed: u64) -> Result<Value> {
@@ -74,9 +65,7 @@ fn run(arguments: &Arguments, name: &str, mut target: engine::Target, seed: u64)
     let outcome = target.fuzz(seed, |_| Instant::now() < deadline)?;
     let mut findings = Vec::new();
     for (cause, input) in &outcome.findings {
-        let path = arguments
-            .findings
-            .join(format!("{name}-{:.12}", Hash::of(input)));
+        let path = arguments.findings.join(format!("{name}-{:.12}", Hash::of(input)));
         fs::create_dir_all(&arguments.findings).and_then(|()| fs::write(&path, input))?;
         findings.push(json!({"cause": cause, "input": path}));
     }
@@ -102,23 +91,13 @@ mod tests {
         let saved: Vec<_> = saved.into_iter().flatten().map(Result::unwrap).collect();
         for (name, make) in TARGETS {
             let mut target = make(&chain).unwrap();
-            for file in saved
-                .iter()
-                .filter(|f| f.file_name().to_str().unwrap().starts_with(name))
-            {
+            for file in saved.iter().filter(|f| f.file_name().to_str().unwrap().starts_with(name)) {
                 let verdict = target.execute(&fs::read(file.path()).unwrap()).0;
                 assert!(verdict.is_ok(), "{file:?}: {verdict:?}");
             }
             let outcome = target.fuzz(seed, |executions| executions < 3_000).unwrap();
-            assert!(
-                outcome.findings.is_empty(),
-                "{name}: {:?}",
-                outcome.findings
-            );
-            assert!(
-                outcome.accepted < outcome.executions,
-                "{name} refuses nothing"
-            );
+            assert!(outcome.findings.is_empty(), "{name}: {:?}", outcome.findings);
+            assert!(outcome.accepted < outcome.executions, "{name} refuses nothing");
         }
     }
 }

@@ -30,8 +30,7 @@ pub(crate) struct Sample {
 /// Borsh writes each number, length, tag and byte string by itself, which shows us the fields.
 impl io::Write for Sample {
     fn write(&mut self, field: &[u8]) -> io::Result<usize> {
-        self.fields
-            .push(self.bytes.len()..self.bytes.len() + field.len());
+        self.fields.push(self.bytes.len()..self.bytes.len() + field.len());
         self.bytes.extend(field);
         Ok(field.len())
     }
@@ -45,9 +44,7 @@ impl Sample {
     /// The Borsh encoding of `value`.
     pub(crate) fn of(value: &impl BorshSerialize) -> Self {
         let mut sample = Self::default();
-        value
-            .serialize(&mut sample)
-            .expect("writing to memory cannot fail");
+        value.serialize(&mut sample).expect("writing to memory cannot fail");
         sample
     }
 
@@ -55,23 +52,15 @@ impl Sample {
     pub(crate) fn opaque(bytes: &[u8]) -> Self {
         let guesses = (0..bytes.len()).flat_map(|at| [1, 4, 8, 16, 32].map(|width| at..at + width));
         let fields = guesses.filter(|field| field.end <= bytes.len()).collect();
-        Self {
-            bytes: bytes.to_vec(),
-            fields,
-            is_text: false,
-        }
+        Self { bytes: bytes.to_vec(), fields, is_text: false }
     }
 
     /// Text, whose fields are its words and each sign between them.
     pub(crate) fn text(text: &str) -> Self {
         let is_word = |byte: &u8| byte.is_ascii_alphanumeric() || b"_-".contains(byte);
-        let mut sample = Self {
-            is_text: true,
-            ..Self::default()
-        };
-        for field in text
-            .as_bytes()
-            .chunk_by(|a, b| (is_word(a) && is_word(b)) || [*a, *b] == *b"  ")
+        let mut sample = Self { is_text: true, ..Self::default() };
+        for field in
+            text.as_bytes().chunk_by(|a, b| (is_word(a) && is_word(b)) || [*a, *b] == *b"  ")
         {
             io::Write::write_all(&mut sample, field).expect("writing to memory cannot fail");
         }
@@ -93,28 +82,17 @@ impl Sample {
 /// One of `samples` with a few changes.
 pub(crate) fn mutate(samples: &[Sample], random: &mut StdRng) -> Vec<u8> {
     let [sample, donor] = [(); 2].map(|()| &samples[random.random_range(0..samples.len())]);
-    let count = if random.random_bool(0.6) {
-        1
-    } else {
-        random.random_range(2..=5)
-    };
+    let count = if random.random_bool(0.6) { 1 } else { random.random_range(2..=5) };
     let mut edits: Vec<_> = (0..count).map(|_| edit(sample, donor, random)).collect();
     // From the end, so that each edit leaves the places of the remaining ones as they are.
     edits.sort_by_key(|(place, _)| std::cmp::Reverse(place.start));
     let mut bytes = sample.bytes.clone();
     for (place, replacement) in edits {
-        bytes.splice(
-            place.start.min(bytes.len())..place.end.min(bytes.len()),
-            replacement,
-        );
+        bytes.splice(place.start.min(bytes.len())..place.end.min(bytes.len()), replacement);
     }
     if sample.is_text && random.random_ratio(1, 20) {
         let units: Vec<_> = String::from_utf8_lossy(&bytes).encode_utf16().collect();
-        bytes = [0xfeff]
-            .iter()
-            .chain(&units)
-            .flat_map(|unit| unit.to_le_bytes())
-            .collect();
+        bytes = [0xfeff].iter().chain(&units).flat_map(|unit| unit.to_le_bytes()).collect();
         bytes.truncate(bytes.len() - random.random_range(0..2));
     }
     bytes
@@ -126,34 +104,19 @@ fn edit(sample: &Sample, donor: &Sample, random: &mut StdRng) -> (Range<usize>, 
     let old = &sample.bytes[field.clone()];
     match random.random_range(0..16) {
         0..6 if sample.is_text => {
-            let word = WORDS[random.random_range(0..WORDS.len())]
-                .as_bytes()
-                .to_vec();
+            let word = WORDS[random.random_range(0..WORDS.len())].as_bytes().to_vec();
             let inside = random.random_range(field.start..=field.end);
-            (
-                if random.random_bool(0.7) {
-                    field
-                } else {
-                    inside..inside
-                },
-                word,
-            )
+            (if random.random_bool(0.7) { field } else { inside..inside }, word)
         }
         0..6 => (field, edge_number(old, random)),
         6..9 => {
             let mut tries = (0..16).map(|_| donor.field(random));
             let alike = tries.find(|other| sample.is_text || other.len() == old.len());
-            (
-                field,
-                alike.map_or_else(Vec::new, |other| donor.bytes[other].to_vec()),
-            )
+            (field, alike.map_or_else(Vec::new, |other| donor.bytes[other].to_vec()))
         }
         9 | 10 => {
             let at = random.random_range(0..sample.bytes.len());
-            (
-                at..at + 1,
-                vec![sample.bytes[at] ^ (1 << random.random_range(0..8))],
-            )
+            (at..at + 1, vec![sample.bytes[at] ^ (1 << random.random_range(0..8))])
         }
         11 => (field, (0..old.len()).map(|_| random.random()).collect()),
         12 => (run, Vec::new()),
@@ -162,20 +125,14 @@ fn edit(sample: &Sample, donor: &Sample, random: &mut StdRng) -> (Range<usize>, 
             (run.clone(), sample.bytes[run].repeat(times))
         }
         14 => (run, donor.bytes[donor.run(random)].to_vec()),
-        _ => (
-            random.random_range(field.start..=field.end)..usize::MAX,
-            Vec::new(),
-        ),
+        _ => (random.random_range(field.start..=field.end)..usize::MAX, Vec::new()),
     }
 }
 
 /// A little-endian number of the same width, near the old one or near a power of two.
 fn edge_number(old: &[u8], random: &mut StdRng) -> Vec<u8> {
     let (mut bytes, width) = (old.to_vec(), old.len().min(16));
-    let value = old[..width]
-        .iter()
-        .rev()
-        .fold(0, |value, &byte| value << 8 | u128::from(byte));
+    let value = old[..width].iter().rev().fold(0, |value, &byte| value << 8 | u128::from(byte));
     let base = match random.random_range(0..3) {
         0 => value,
         1 => 0,

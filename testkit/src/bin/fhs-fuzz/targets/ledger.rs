@@ -24,9 +24,7 @@ fn prefix(bytes: &[u8]) -> [u8; 9] {
 }
 
 fn supply(state: &State) -> u128 {
-    let accounts = state
-        .iter()
-        .filter(|(key, _)| accounts::parse_account_key(key).is_some());
+    let accounts = state.iter().filter(|(key, _)| accounts::parse_account_key(key).is_some());
     let balances = accounts.filter_map(|(_, value)| accounts::decode_account(value));
     balances.map(|account| account.balance).sum::<u128>() + accounts::burned(state)
 }
@@ -34,19 +32,9 @@ fn supply(state: &State) -> u128 {
 pub(super) fn transactions(chain: &Chain) -> Result<Target<'_>> {
     let signed = &chain.blocks[0].body().transactions;
     let changes = chain.blocks.iter().flat_map(|block| &block.body().system);
-    let changes = changes
-        .filter_map(|one| one.change().cloned())
-        .map(SystemCall::Change);
-    let calls = chain
-        .evidence
-        .iter()
-        .cloned()
-        .map(SystemCall::Ban)
-        .chain(changes);
-    let mut samples: Vec<_> = signed
-        .iter()
-        .map(|one| Sample::opaque(one.bytes()))
-        .collect();
+    let changes = changes.filter_map(|one| one.change().cloned()).map(SystemCall::Change);
+    let calls = chain.evidence.iter().cloned().map(SystemCall::Ban).chain(changes);
+    let mut samples: Vec<_> = signed.iter().map(|one| Sample::opaque(one.bytes())).collect();
     samples.extend(calls.map(|call| {
         let system = SystemTransaction::new(call);
         Sample::of(&(prefix(system.transaction().bytes()), system.call()))
@@ -68,10 +56,7 @@ pub(super) fn transactions(chain: &Chain) -> Result<Target<'_>> {
         // Execution must be total, and a faulty primary need not screen what it proposes.
         let mut state = opening.clone();
         let receipt = application.execute(&context, &mut state, &transaction, &mut Vec::new());
-        require(
-            receipt.had_effect() || state == opening,
-            "a write with no effect",
-        )?;
+        require(receipt.had_effect() || state == opening, "a write with no effect")?;
         require(supply(&state) == supply(&opening), "the supply changed")?;
         let Ok(envelope) = application.screen(&context, &transaction) else {
             return Ok(false);
@@ -89,63 +74,38 @@ pub(super) fn transactions(chain: &Chain) -> Result<Target<'_>> {
 
 pub(super) fn proofs(chain: &Chain) -> Result<Target<'_>> {
     let (store, epochs) = (&chain.store, chain.store.epoch_proofs(1, 8)?);
-    let mut proofs = vec![Proof::Chain(
-        store.chain_proof()?.context("no chain proof")?,
-    )];
+    let mut proofs = vec![Proof::Chain(store.chain_proof()?.context("no chain proof")?)];
     for block in &chain.blocks {
         proofs.push(Proof::Block(chain.finality(block.height())?));
         for transaction in block.body().all().take(2) {
-            proofs.extend(
-                store
-                    .transaction_proof(&transaction.hash())?
-                    .map(Proof::Transaction),
-            );
+            proofs.extend(store.transaction_proof(&transaction.hash())?.map(Proof::Transaction));
         }
     }
     for seed in [0, 7, 200] {
         proofs.extend(
-            store
-                .state_proof(&accounts::account_key(&Address([seed; 32])))?
-                .map(Proof::State),
+            store.state_proof(&accounts::account_key(&Address([seed; 32])))?.map(Proof::State),
         );
     }
     proofs.extend(epochs.iter().cloned().map(Proof::Epoch));
     proofs.extend(chain.evidence.iter().cloned().map(Proof::Evidence));
-    let bundle = ProofBundle {
-        genesis_hash: chain.genesis.hash(),
-        epochs,
-        proof: proofs[0].clone(),
-    };
-    let mut samples: Vec<_> = proofs
-        .iter()
-        .map(|p| Sample::of(&(prefix(&p.encode()), p)))
-        .collect();
+    let bundle =
+        ProofBundle { genesis_hash: chain.genesis.hash(), epochs, proof: proofs[0].clone() };
+    let mut samples: Vec<_> =
+        proofs.iter().map(|p| Sample::of(&(prefix(&p.encode()), p))).collect();
     samples.push(Sample::of(&(prefix(&bundle.encode()), &bundle)));
 
     Ok(Target::new(samples, |input| {
         let Ok(proof) = Proof::decode(input) else {
-            return canonical(
-                input,
-                ProofBundle::decode(input).map(|bundle| bundle.encode()),
-            );
+            return canonical(input, ProofBundle::decode(input).map(|bundle| bundle.encode()));
         };
-        require(
-            is_true(chain, &proof).unwrap_or(true),
-            "a false statement was proved",
-        )?;
+        require(is_true(chain, &proof).unwrap_or(true), "a false statement was proved")?;
         canonical::<()>(input, Ok(proof.encode()))
     }))
 }
 
 /// Whether what `proof` proves is so, by the chain's own store. An error is a refusal.
 fn is_true(
-    Chain {
-        client,
-        store,
-        blocks,
-        evidence,
-        ..
-    }: &Chain,
+    Chain { client, store, blocks, evidence, .. }: &Chain,
     proof: &Proof,
 ) -> Result<bool, ProofError> {
     Ok(match proof {
@@ -173,40 +133,23 @@ fn is_true(
         }
         Proof::Evidence(shown) => {
             client.verify_evidence(shown)?;
-            evidence
-                .iter()
-                .any(|known| known.offender() == shown.offender())
+            evidence.iter().any(|known| known.offender() == shown.offender())
         }
         _ => true,
     })
 }
 
 pub(super) fn snapshots(chain: &Chain) -> Result<Target<'_>> {
-    let snapshot = chain
-        .store
-        .snapshot(None)?
-        .context("there is no snapshot")?;
+    let snapshot = chain.store.snapshot(None)?.context("there is no snapshot")?;
     let chunk = snapshot.chunk(Hash::default())?;
-    let samples = vec![
-        Sample::of(snapshot.manifest()),
-        Sample::opaque(&chunk),
-        Sample::opaque(&chunk),
-    ];
+    let samples =
+        vec![Sample::of(snapshot.manifest()), Sample::opaque(&chunk), Sample::opaque(&chunk)];
     let (epochs, manifest) = (chain.store.epoch_proofs(1, 8)?, snapshot.manifest().clone());
     let open = move || -> Result<_> {
         let directory = TempDir::with_prefix("fhs-fuzz-")?;
-        let store = Store::open(
-            directory.path(),
-            &chain.genesis,
-            &Accounts,
-            Options::default(),
-        )?;
-        let restore = Restore::begin(
-            store.clone(),
-            manifest.clone(),
-            &chain.client,
-            epochs.clone(),
-        )?;
+        let store = Store::open(directory.path(), &chain.genesis, &Accounts, Options::default())?;
+        let restore =
+            Restore::begin(store.clone(), manifest.clone(), &chain.client, epochs.clone())?;
         Ok((store, restore, directory))
     };
     let (mut fresh, epochs) = (open()?, chain.store.epoch_proofs(1, 8)?);

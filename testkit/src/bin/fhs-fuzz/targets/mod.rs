@@ -9,7 +9,7 @@ use crate::engine::{Target, Verdict};
 
 type Make = for<'a> fn(&'a Chain) -> anyhow::Result<Target<'a>>;
 
-pub(crate) const TARGETS: [(&str, Make); 8] = [
+pub(crate) const TARGETS: [(&str, Make); 10] = [
     ("wire", peers::wire),
     ("blocks", peers::blocks),
     ("replica", peers::replica),
@@ -17,7 +17,9 @@ pub(crate) const TARGETS: [(&str, Make); 8] = [
     ("proofs", ledger::proofs),
     ("snapshots", ledger::snapshots),
     ("genesis", files::genesis),
-    ("files", files::others),
+    ("csv", files::csv),
+    ("keys", files::keys),
+    ("config", files::config),
 ];
 
 /// Whatever is hashed or signed must have one encoding: `again` is `input` decoded and encoded.

@@ -35,22 +35,11 @@ fn messages(chain: &Chain) -> Result<Vec<Message>> {
         let (high_qc, entry) = (header.parent.clone(), header.agg_qc.clone());
         let signature = NewView::sign(epoch, view, high_qc.view(), &*chain.keys[PEER]);
         let proof = Some(chain.finality(block.height())?);
-        let certificates = Certificates {
-            high_qc: high_qc.clone(),
-            entry: entry.clone(),
-            proof,
-        };
+        let certificates = Certificates { high_qc: high_qc.clone(), entry: entry.clone(), proof };
         messages.extend([
             Message::Vote(chain.vote(epoch, header.ballot(Phase::Prepare), PEER as u16)),
             Message::NewView(
-                NewView {
-                    view,
-                    high_qc,
-                    signature,
-                    entry,
-                    committed: Height(1),
-                }
-                .into(),
+                NewView { view, high_qc, signature, entry, committed: Height(1) }.into(),
             ),
             Message::Qc(chain.qc(epoch, header)),
             Message::Certificates(certificates.into()),
@@ -62,37 +51,21 @@ fn messages(chain: &Chain) -> Result<Vec<Message>> {
 }
 
 fn round_trip<T: BorshSerialize + BorshDeserialize>(input: &[u8]) -> Verdict {
-    canonical(
-        input,
-        borsh::from_slice::<T>(input).map(|value| encode(&value)),
-    )
+    canonical(input, borsh::from_slice::<T>(input).map(|value| encode(&value)))
 }
 
 pub(super) fn wire(chain: &Chain) -> Result<Target<'_>> {
     let (height, block) = (Height(2), chain.blocks[1].encoded());
-    let status = Status {
-        height,
-        links: Signers(vec![5]),
-        ..Status::default()
-    };
+    let status = Status { height, links: Signers(vec![5]), ..Status::default() };
     let controls = messages(chain)?.into_iter().map(Control::Consensus);
     let requests = [
         Request::Block(Hash::of(b"")),
-        Request::Range {
-            from: height,
-            count: 9,
-        },
+        Request::Range { from: height, count: 9 },
         Request::Epochs(1),
         Request::Manifest,
-        Request::Chunk {
-            height,
-            from: Hash::default(),
-        },
+        Request::Chunk { height, from: Hash::default() },
     ];
-    let snapshot = chain
-        .store
-        .snapshot(None)?
-        .context("there is no snapshot")?;
+    let snapshot = chain.store.snapshot(None)?.context("there is no snapshot")?;
     let responses = [
         Response::Block(block.clone()),
         Response::Range {
@@ -104,10 +77,8 @@ pub(super) fn wire(chain: &Chain) -> Result<Target<'_>> {
         Response::Manifest(snapshot.manifest().clone().into()),
         Response::Chunk(vec![1; 40]),
     ];
-    let mut samples: Vec<_> = controls
-        .chain([Control::Status(status)])
-        .map(|c| Sample::of(&c))
-        .collect();
+    let mut samples: Vec<_> =
+        controls.chain([Control::Status(status)]).map(|c| Sample::of(&c)).collect();
     samples.extend(requests.iter().map(Sample::of));
     samples.extend(responses.iter().map(Sample::of));
     samples.push(Sample::of(&("a batch", "", "of transactions")));
@@ -120,11 +91,7 @@ pub(super) fn wire(chain: &Chain) -> Result<Target<'_>> {
 }
 
 pub(super) fn blocks(chain: &Chain) -> Result<Target<'_>> {
-    let samples = chain
-        .blocks
-        .iter()
-        .map(|block| block_sample(block))
-        .collect();
+    let samples = chain.blocks.iter().map(|block| block_sample(block)).collect();
     Ok(Target::new(samples, |input| {
         let rebuild =
             |block: Block| Block::new(block.signed_header().clone(), block.body().clone());
@@ -138,24 +105,17 @@ pub(super) fn blocks(chain: &Chain) -> Result<Target<'_>> {
 /// A faulty validator signs whatever it likes, so changed blocks get a good signature here.
 pub(super) fn replica(chain: &Chain) -> Result<Target<'_>> {
     let mut samples: Vec<_> = messages(chain)?.iter().map(Sample::of).collect();
-    let blocks = chain.blocks[..FIRST_EPOCH_BLOCKS]
-        .iter()
-        .map(|block| block_sample(block));
+    let blocks = chain.blocks[..FIRST_EPOCH_BLOCKS].iter().map(|block| block_sample(block));
     samples.extend(blocks.cycle().take(samples.len()));
     let (mut inputs, mut driver) = (0, Driver::start(chain, 0));
     Ok(Target::new(samples, move |input| {
         inputs += 1;
         if inputs % INPUTS_PER_REPLICA == 0 {
-            driver = Driver::start(
-                chain,
-                (inputs / INPUTS_PER_REPLICA) as usize % FIRST_EPOCH_BLOCKS,
-            );
+            driver =
+                Driver::start(chain, (inputs / INPUTS_PER_REPLICA) as usize % FIRST_EPOCH_BLOCKS);
         }
         let event = if let Ok(message) = borsh::from_slice(input) {
-            Event::Message {
-                from: chain.genesis.validators[PEER].network_key,
-                message,
-            }
+            Event::Message { from: chain.genesis.validators[PEER].network_key, message }
         } else if let Ok(block) = Block::decode(input.to_vec().into()) {
             let keys = &*chain.keys[usize::from(block.header().author) % chain.keys.len()];
             let signed = block.header().clone().sign(&chain.first_epoch, keys);
@@ -187,19 +147,10 @@ impl<'a> Driver<'a> {
             safety: SafetyRecord::default(),
             pending: Vec::new(),
         };
-        let now = Now {
-            steady_us: 0,
-            wall_us: 1_000_000,
-        };
-        let mut driver = Self {
-            chain,
-            replica: Replica::start(startup, now).0,
-            now,
-        };
+        let now = Now { steady_us: 0, wall_us: 1_000_000 };
+        let mut driver = Self { chain, replica: Replica::start(startup, now).0, now };
         for block in &chain.blocks[..blocks] {
-            driver
-                .handle(Event::Proposal(block.clone()))
-                .expect("the chain is valid");
+            driver.handle(Event::Proposal(block.clone())).expect("the chain is valid");
         }
         driver
     }
@@ -213,12 +164,7 @@ impl<'a> Driver<'a> {
                     Action::Assemble(view) => events.push_front(assembled(view)),
                     Action::Commit(commit) => {
                         for block in commit.blocks.into_iter().map(|committed| committed.block) {
-                            if !self
-                                .chain
-                                .blocks
-                                .iter()
-                                .any(|known| known.hash() == block.hash())
-                            {
+                            if !self.chain.blocks.iter().any(|known| known.hash() == block.hash()) {
                                 return Err("a changed block was committed".into());
                             }
                             events.push_back(Event::Executed(result(self.chain, block.height())));
@@ -234,17 +180,9 @@ impl<'a> Driver<'a> {
 }
 
 fn assembled(view: View) -> Event {
-    Event::Assembled {
-        view,
-        transactions: Vec::new(),
-    }
+    Event::Assembled { view, transactions: Vec::new() }
 }
 
 fn result(chain: &Chain, height: Height) -> ExecutionResult {
-    chain
-        .store
-        .result(height)
-        .ok()
-        .flatten()
-        .expect("the chain has executed that height")
+    chain.store.result(height).ok().flatten().expect("the chain has executed that height")
 }
