@@ -1,18 +1,23 @@
 //! The waiting transactions, and which of them a block could hold next. No I/O and no clock.
 
-use std::collections::{BTreeMap, VecDeque};
-use std::sync::Arc;
+mod blocks;
+mod nonces;
+mod selection;
+
+use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use fhs_consensus::{Block, Hash, Transaction};
+use fhs_consensus::{Hash, Transaction};
 use fhs_genesis::Address;
-use fhs_ledger::{Account, Envelope, Receipt, Rejection};
+use fhs_ledger::{Account, Envelope, Rejection};
 use fhs_rpc::server::Refusal;
 use fhs_rpc::types::MempoolSummary;
 use foldhash::HashMap;
 
+use self::nonces::Sender;
+pub(crate) use self::selection::Room;
 use super::dropped::{DropReason, Dropped};
-use super::flights::{Flight, Flights};
+use super::flights::Flights;
 use crate::config::MempoolConfig;
 
 /// What an entry costs besides its bytes: its slots in the maps and queues.
@@ -32,17 +37,6 @@ pub(crate) struct Entry {
 
 fn cost_bytes(transaction: &Transaction) -> usize {
     transaction.bytes().len() + ENTRY_OVERHEAD_BYTES
-}
-
-#[derive(Default)]
-struct Sender {
-    /// Its next nonce in executed state.
-    executed: u64,
-    /// The first nonce that is neither executed, in flight nor ready.
-    frontier: u64,
-    queued: BTreeMap<u64, Hash>,
-    /// The most that the queued transactions can spend.
-    reserved: u128,
 }
 
 pub(crate) struct Pool {
@@ -162,44 +156,6 @@ impl Pool {
         Ok(())
     }
 
-    fn check_sequence(
-        &self,
-        address: &Address,
-        nonce: u64,
-        cost: u128,
-        account: Account,
-        bytes: usize,
-    ) -> Result<(), Refusal> {
-        if nonce.saturating_sub(account.nonce) >= self.config.max_per_sender as u64 {
-            return Err(Refusal::SenderFull);
-        }
-        // What waits behind gaps may never leave, so it must not crowd out what would fill them.
-        let frontier = self.senders.get(address).map_or(0, |sender| sender.frontier);
-        let is_gapped = nonce > self.flights.skip(address, frontier.max(account.nonce));
-        let gapped_limit =
-            self.config.max_bytes.min(self.config.max_transactions * ENTRY_OVERHEAD_BYTES) / 2;
-        if is_gapped && self.gapped_bytes > 0 && self.gapped_bytes + bytes > gapped_limit {
-            return Err(Refusal::Full);
-        }
-        let Some(sender) = self.senders.get(address) else { return Ok(()) };
-        match sender.queued.range(nonce..).next() {
-            Some((&taken, &by)) if taken == nonce => Err(Refusal::NonceTaken { nonce, by }),
-            // It fills a gap. Those behind it were affordable without it, and may now fail.
-            Some(_) => Ok(()),
-            None => {
-                let paid =
-                    sender.queued.range(..account.nonce).filter_map(|(_, hash)| self.get(hash));
-                let unpaid =
-                    paid.fold(sender.reserved, |sum, e| sum.saturating_sub(e.envelope.max_cost));
-                let balance = account.balance.saturating_sub(unpaid);
-                if cost > balance {
-                    return Err(Refusal::Rejected(Rejection::Overdraft { cost, balance }));
-                }
-                Ok(())
-            }
-        }
-    }
-
     fn make_ready(&mut self, hash: Hash) {
         let Some(entry) = self.entries.get_mut(&hash) else { return };
         if std::mem::take(&mut entry.is_gapped) {
@@ -207,148 +163,6 @@ impl Pool {
             self.ready.push_back(hash);
             self.unsent.extend(entry.is_ours.then_some(hash));
         }
-    }
-
-    /// Readies each of a sender's transactions that has no gap before it.
-    fn promote(&mut self, address: &Address) {
-        let Some(sender) = self.senders.get_mut(address) else { return };
-        let mut frontier = self.flights.skip(address, sender.frontier.max(sender.executed));
-        let mut promoted = Vec::new();
-        for (&nonce, &hash) in sender.queued.range(sender.frontier..) {
-            if nonce > frontier {
-                break;
-            }
-            if nonce == frontier {
-                frontier = self.flights.skip(address, nonce.saturating_add(1));
-            }
-            promoted.push(hash);
-        }
-        sender.frontier = frontier;
-        promoted.into_iter().for_each(|hash| self.make_ready(hash));
-    }
-
-    /// The entry for a hash from `ready` or `unsent`, if the next block could still hold it.
-    ///
-    /// Another transaction in flight with its nonce does not hold it back. That one may be forged,
-    /// and a primary could censor a sender by forging one in each of its blocks.
-    fn includable(&self, hash: &Hash) -> Option<&Entry> {
-        self.entries.get(hash).filter(|_| !self.flights.holds(hash))
-    }
-
-    /// Whether the next block could hold anything.
-    pub(crate) fn has_ready(&mut self) -> bool {
-        while self.ready.front().is_some_and(|hash| self.includable(hash).is_none()) {
-            self.ready.pop_front();
-        }
-        while self.unsent.front().is_some_and(|hash| self.includable(hash).is_none()) {
-            self.unsent.pop_front();
-        }
-        !self.ready.is_empty()
-    }
-
-    /// The oldest transactions that the next block could hold, as far as `room` goes.
-    pub(crate) fn select(&self, mut room: Room) -> Vec<Transaction> {
-        let mut seen = foldhash::HashSet::default();
-        let entries = self.ready.iter().filter_map(|hash| self.includable(hash));
-        let transactions =
-            entries.map(|entry| &entry.transaction).filter(|tx| seen.insert(tx.hash()));
-        transactions.take_while(|transaction| room.take(transaction)).cloned().collect()
-    }
-
-    /// Takes the oldest of our transactions that no coming primary has, as far as `room` goes.
-    pub(crate) fn take_unsent(&mut self, room: &mut Room) -> Vec<Transaction> {
-        let mut taken = Vec::new();
-        while let Some(hash) = self.unsent.front() {
-            match self.includable(hash) {
-                Some(entry) if !room.take(&entry.transaction) => break,
-                entry => taken.extend(entry.map(|entry| entry.transaction.clone())),
-            }
-            self.unsent.pop_front();
-        }
-        taken
-    }
-
-    /// Puts back what was sent to a primary whose turn has passed.
-    pub(crate) fn unsend(&mut self, hashes: Vec<Hash>) {
-        for hash in hashes.into_iter().rev() {
-            if self.includable(&hash).is_some() {
-                self.unsent.push_front(hash);
-            }
-        }
-    }
-
-    /// Makes `branch` the uncommitted blocks in flight. Returns the transactions of abandoned
-    /// blocks that are neither here nor in flight any more.
-    pub(super) fn follow(
-        &mut self,
-        branch: &[Arc<Block>],
-        inspect: impl Fn(&Transaction) -> Option<(Address, u64)>,
-    ) -> Vec<Transaction> {
-        let shared = self.flights.shared_with(branch);
-        let abandoned = self.flights.abandon_after(shared);
-        for block in &branch[shared..] {
-            let transactions = block.body().transactions.iter().enumerate();
-            let sequences: Vec<_> = transactions
-                .filter_map(|(at, tx)| inspect(tx).map(|(sender, nonce)| (at, sender, nonce)))
-                .collect();
-            let known = sequences.iter().map(|&(_, sender, _)| sender);
-            let known: Vec<_> = known.filter(|sender| self.senders.contains_key(sender)).collect();
-            self.flights.push(Flight { block: block.clone(), sequences });
-            known.iter().for_each(|sender| self.promote(sender));
-        }
-        if !abandoned.is_empty() {
-            self.requeue();
-        }
-        let loose = abandoned.iter().flat_map(|block| &block.body().transactions);
-        let is_lost =
-            |tx: &&Transaction| self.get(&tx.hash()).is_none() && !self.is_in_flight(&tx.hash());
-        loose.filter(is_lost).map(Transaction::detached).collect()
-    }
-
-    /// Like [`Pool::follow`], for blocks that have just committed.
-    pub(super) fn commit(
-        &mut self,
-        blocks: &[Arc<Block>],
-        inspect: impl Fn(&Transaction) -> Option<(Address, u64)>,
-    ) -> Vec<Transaction> {
-        let is_known = self.flights.shared_with(blocks) == blocks.len();
-        let lost = if is_known { Vec::new() } else { self.follow(blocks, inspect) };
-        self.flights.commit(blocks.len());
-        lost
-    }
-
-    /// Clears out the oldest committed block, given its application transactions' receipts.
-    /// Returns when the first of them that we held was admitted.
-    pub(super) fn settle(&mut self, receipts: &[Receipt]) -> Option<Instant> {
-        let Flight { block, sequences } = self.flights.land()?;
-        let mut admitted = None;
-        for (transaction, receipt) in block.body().transactions.iter().zip(receipts) {
-            // A primary ran it too early. It is still good once its turn comes.
-            if !matches!(receipt, Receipt::NoEffect { reason: Rejection::NonceGap { .. } }) {
-                admitted =
-                    admitted.or(self.remove(&transaction.hash()).map(|entry| entry.admitted));
-            }
-        }
-        let mut has_misled = false;
-        for (at, address, nonce) in sequences {
-            let Some(sender) = self.senders.get_mut(&address) else { continue };
-            if !receipts.get(at).is_some_and(Receipt::had_effect) {
-                has_misled |= (sender.executed..sender.frontier).contains(&nonce);
-                continue;
-            }
-            let next = nonce.saturating_add(1);
-            sender.executed = sender.executed.max(next);
-            if let Some(&rival) = sender.queued.get(&nonce) {
-                self.discard(rival, DropReason::Rejected(Rejection::UsedNonce { nonce, next }));
-            }
-            self.promote(&address);
-        }
-        // Transactions were made ready on the strength of a nonce that was not used after all.
-        if has_misled {
-            self.flights.reindex();
-            self.requeue();
-        }
-        admitted
     }
 
     fn remove(&mut self, hash: &Hash) -> Option<Entry> {
@@ -420,23 +234,5 @@ impl Pool {
                 None => self.make_ready(hash),
             }
         }
-    }
-}
-
-/// Space for transactions in a block or a batch.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Room {
-    pub(crate) bytes: usize,
-    pub(crate) transactions: usize,
-}
-
-impl Room {
-    fn take(&mut self, transaction: &Transaction) -> bool {
-        let fits = self.transactions > 0 && transaction.block_bytes() <= self.bytes;
-        if fits {
-            self.transactions -= 1;
-            self.bytes -= transaction.block_bytes();
-        }
-        fits
     }
 }

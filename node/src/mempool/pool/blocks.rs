@@ -1,0 +1,88 @@
+//! Keeps the pool in step with blocks as they are proposed, abandoned, committed and executed.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use fhs_consensus::{Block, Transaction};
+use fhs_genesis::Address;
+use fhs_ledger::{Receipt, Rejection};
+
+use super::Pool;
+use crate::mempool::dropped::DropReason;
+use crate::mempool::flights::Flight;
+
+impl Pool {
+    /// Makes `branch` the uncommitted blocks in flight. Returns the transactions of abandoned
+    /// blocks that are neither here nor in flight any more.
+    pub(in crate::mempool) fn follow(
+        &mut self,
+        branch: &[Arc<Block>],
+        inspect: impl Fn(&Transaction) -> Option<(Address, u64)>,
+    ) -> Vec<Transaction> {
+        let shared = self.flights.shared_with(branch);
+        let abandoned = self.flights.abandon_after(shared);
+        for block in &branch[shared..] {
+            let transactions = block.body().transactions.iter().enumerate();
+            let sequences: Vec<_> = transactions
+                .filter_map(|(at, tx)| inspect(tx).map(|(sender, nonce)| (at, sender, nonce)))
+                .collect();
+            let known = sequences.iter().map(|&(_, sender, _)| sender);
+            let known: Vec<_> = known.filter(|sender| self.senders.contains_key(sender)).collect();
+            self.flights.push(Flight { block: block.clone(), sequences });
+            known.iter().for_each(|sender| self.promote(sender));
+        }
+        if !abandoned.is_empty() {
+            self.requeue();
+        }
+        let loose = abandoned.iter().flat_map(|block| &block.body().transactions);
+        let is_lost =
+            |tx: &&Transaction| self.get(&tx.hash()).is_none() && !self.is_in_flight(&tx.hash());
+        loose.filter(is_lost).map(Transaction::detached).collect()
+    }
+
+    /// Like [`Pool::follow`], for blocks that have just committed.
+    pub(in crate::mempool) fn commit(
+        &mut self,
+        blocks: &[Arc<Block>],
+        inspect: impl Fn(&Transaction) -> Option<(Address, u64)>,
+    ) -> Vec<Transaction> {
+        let is_known = self.flights.shared_with(blocks) == blocks.len();
+        let lost = if is_known { Vec::new() } else { self.follow(blocks, inspect) };
+        self.flights.commit(blocks.len());
+        lost
+    }
+
+    /// Clears out the oldest committed block, given its application transactions' receipts.
+    /// Returns when the first of them that we held was admitted.
+    pub(in crate::mempool) fn settle(&mut self, receipts: &[Receipt]) -> Option<Instant> {
+        let Flight { block, sequences } = self.flights.land()?;
+        let mut admitted = None;
+        for (transaction, receipt) in block.body().transactions.iter().zip(receipts) {
+            // A primary ran it too early. It is still good once its turn comes.
+            if !matches!(receipt, Receipt::NoEffect { reason: Rejection::NonceGap { .. } }) {
+                admitted =
+                    admitted.or(self.remove(&transaction.hash()).map(|entry| entry.admitted));
+            }
+        }
+        let mut has_misled = false;
+        for (at, address, nonce) in sequences {
+            let Some(sender) = self.senders.get_mut(&address) else { continue };
+            if !receipts.get(at).is_some_and(Receipt::had_effect) {
+                has_misled |= (sender.executed..sender.frontier).contains(&nonce);
+                continue;
+            }
+            let next = nonce.saturating_add(1);
+            sender.executed = sender.executed.max(next);
+            if let Some(&rival) = sender.queued.get(&nonce) {
+                self.discard(rival, DropReason::Rejected(Rejection::UsedNonce { nonce, next }));
+            }
+            self.promote(&address);
+        }
+        // Transactions were made ready on the strength of a nonce that was not used after all.
+        if has_misled {
+            self.flights.reindex();
+            self.requeue();
+        }
+        admitted
+    }
+}
