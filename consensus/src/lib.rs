@@ -8,6 +8,9 @@
 //! `docs/protocol.md` states the numbered rules that comments here cite, and where and why they
 //! depart from the paper. [`Replica`] runs them; [`SafetyRecord`] holds the ones about signing;
 //! [`ChainState`] folds blocks into the validator set and the [`Blacklist`].
+//!
+//! Blocks, certificates and proofs are a stable interface. The replica, with its events, actions
+//! and messages, is hidden from these docs: it serves only this project's node and simulator.
 
 mod blacklist;
 mod block;
@@ -42,16 +45,21 @@ pub use error::Invalid;
 pub use evidence::{Evidence, Offence};
 pub use finality::FinalityProof;
 pub use header::{ExecutionResult, Header, SignedHeader, Transition};
+#[doc(hidden)]
 pub use interface::{Action, Commit, Committed, Event, Notice, Now, Recipient, Startup};
+#[doc(hidden)]
 pub use message::{Certificates, Message, NewView};
 pub use params::{Params, Protocol};
 pub use primitives::{
     Hash, Height, HexError, NetworkKey, ProposalKey, ProposalSignature, Round, ValidatorIndex,
     View, VoteKey, VoteSignature, encode,
 };
+#[doc(hidden)]
 pub use replica::Replica;
 #[cfg(feature = "sabotage")]
+#[doc(hidden)]
 pub use sabotage::Rule;
+#[doc(hidden)]
 pub use safety::{Mark, SafetyRecord};
 pub use schedule::{Rotation, Schedule};
 pub use system::{Approval, Change, SystemCall, SystemTransaction};

@@ -5,7 +5,8 @@
 //! commit to the state and the receipts through the formulas in [`roots`], and a [`LightClient`]
 //! checks the [`proof`]s that rest on them.
 //!
-//! The feature `store` adds the RocksDB store and the executor. Clients need neither.
+//! The feature `store` adds the RocksDB store and the executor, for this project's node. They are
+//! not a stable interface, and clients need neither.
 
 pub mod accounts;
 mod application;
@@ -16,6 +17,7 @@ mod rejection;
 pub mod roots;
 mod state;
 #[cfg(feature = "store")]
+#[doc(hidden)]
 pub mod store;
 
 use std::sync::Arc;
@@ -27,6 +29,7 @@ pub use receipt::Receipt;
 pub use rejection::Rejection;
 pub use state::TreeProof;
 #[cfg(feature = "store")]
+#[doc(hidden)]
 pub use store::{Executor, MarkFile, Store, StoreError};
 
 /// The built-in application with this name: `accounts` or `log`.

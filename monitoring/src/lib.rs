@@ -4,6 +4,11 @@
 //! Every part of a node records into one [`Metrics`]. [`Health`] judges those same figures, so a
 //! probe and a dashboard never disagree. [`serve`] publishes both over HTTP, and [`write_config`]
 //! writes the scrape config, alert rules and dashboards.
+//!
+//! The metrics' names are a stable interface. This crate's items, which serve only this project's
+//! node, are not.
+
+#![doc(hidden)]
 
 mod config;
 mod health;

@@ -1,7 +1,7 @@
 //! The JSON-RPC API: its types, a typed client, and the server with its explorer page.
 //!
 //! [`Client`] has one method for each of the API's. The feature `server` adds the server, and with
-//! it RocksDB; a client needs neither. `docs/rpc.md` describes the wire.
+//! it RocksDB, for this project's node; it is not a stable interface. `docs/rpc.md` describes the wire.
 
 mod api;
 mod client;
@@ -10,6 +10,7 @@ mod error;
 #[cfg(feature = "server")]
 mod explorer;
 #[cfg(feature = "server")]
+#[doc(hidden)]
 pub mod server;
 pub mod types;
 

@@ -19,7 +19,7 @@ use serde::{Deserialize, Deserializer};
 pub const SMALL_FILE_BYTES: u64 = 4 << 20;
 
 /// The size limit of a genesis or a list of accounts: about ten million accounts.
-pub const LARGE_FILE_BYTES: u64 = 1 << 30;
+pub(crate) const LARGE_FILE_BYTES: u64 = 1 << 30;
 
 /// Drops spaces from both ends, with the invisible characters that copying from a page brings.
 pub(crate) fn trim(text: &str) -> &str {

@@ -64,7 +64,7 @@ impl Store {
         let locked = match Self::open_existing(directory, &origin) {
             Err(locked @ StoreError::Locked { .. }) => locked,
             opened => {
-                return Ok(Inspection { store: opened?, lease: None });
+                return Ok(Inspection { store: opened?, _lease: None });
             }
         };
         let Ok(connection) = at_socket(directory, |path| UnixStream::connect(path)) else {
@@ -82,25 +82,21 @@ impl Store {
         };
         let copy = Temporary(directory.join(SCRATCH).join(name));
         let store = Self::open_existing(&copy.0, &origin)?;
-        Ok(Inspection { store, lease: Some((copy, connection)) })
+        Ok(Inspection { store, _lease: Some((copy, connection)) })
     }
 }
 
 /// A store that was opened by [`Store::inspect`].
 pub struct Inspection {
     store: Arc<Store>,
-    lease: Option<(Temporary, UnixStream)>,
+    /// A running node keeps its checkpoint for as long as this is held.
+    _lease: Option<(Temporary, UnixStream)>,
 }
 
 impl Inspection {
     /// The store.
     pub fn store(&self) -> &Store {
         &self.store
-    }
-
-    /// Whether it is a view of a running node.
-    pub fn is_live(&self) -> bool {
-        self.lease.is_some()
     }
 }
 
