@@ -134,7 +134,7 @@ pub struct SignedHeader {
 
 impl SignedHeader {
     /// Checks that the header is of this epoch and that its author signed it.
-    pub(crate) fn verify_signature(&self, epoch: &Epoch) -> Result<(), Invalid> {
+    pub fn verify_signature(&self, epoch: &Epoch) -> Result<(), Invalid> {
         let Self { header, signature } = self;
         header.check_format()?;
         epoch.require_same(header.epoch)?;

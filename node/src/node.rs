@@ -67,6 +67,7 @@ impl Node {
         let mut mark = MarkFile::open(&home.mark_file(), genesis_hash)?;
         let store =
             Store::open(&home.data_dir(), &genesis, &*application, config.storage.options())?;
+        store.claim(identity)?;
         let listener = Listener::bind(&config.rpc)?;
         let metrics = Metrics::new();
         metrics.describe(&NodeInfo {

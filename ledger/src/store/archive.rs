@@ -129,6 +129,8 @@ impl Executor {
                 let reason = format!("the blocks go on at height {height}, but {wanted} is next");
                 return Err(StoreError::refused(reason));
             }
+            // No hash covers it, and peers would drop us for serving a block with a false one.
+            block.signed_header().verify_signature(&epoch)?;
             state = state.commit(&block)?;
             blocks.push(Committed { block: Arc::new(block), state: state.clone() });
         }
@@ -155,8 +157,10 @@ fn read_range(input: &mut impl Read) -> io::Result<Option<BlockRange>> {
     match u32::from_le_bytes(length) {
         0 => Ok(None),
         length @ ..=MAX_SEGMENT_BYTES => {
-            let mut bytes = vec![0; length as usize];
-            input.read_exact(&mut bytes)?;
+            let mut bytes = Vec::new();
+            if input.take(length.into()).read_to_end(&mut bytes)? < length as usize {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
             borsh::from_slice(&bytes).map(Some)
         }
         _ => Err(io::Error::other("a segment is too large")),

@@ -17,8 +17,9 @@ use super::tables::Tables;
 use super::{Result, Store, StoreError};
 use crate::state::tree::LongId;
 
-/// Bounds one job, when pruning is first turned on for a long chain.
+/// These bound one job, when pruning is first turned on for a long chain.
 const MAX_PRUNED_BLOCKS: u64 = 65_536;
+const MAX_PRUNING_WRITE_BYTES: usize = 16 << 20;
 
 /// Rewriting more than this in a job could keep commits waiting.
 const MAX_COMPACTED_BYTES: u64 = 1 << 30;
@@ -141,12 +142,16 @@ fn write_run(
 /// entries from then on.
 fn prune(db: &Db, floor: Height) -> Result<()> {
     let oldest = db.oldest();
-    let floor = floor.min(oldest + MAX_PRUNED_BLOCKS);
+    let mut floor = floor.min(oldest + MAX_PRUNED_BLOCKS);
     if floor <= oldest {
         return Ok(());
     }
     let mut batch = db.batch();
     for height in (oldest.0..floor.0).map(Height) {
+        if batch.size_bytes() > MAX_PRUNING_WRITE_BYTES {
+            floor = height;
+            break;
+        }
         if let Some(BlockInfo { hash, .. }) = db.part(height, Part::Info)? {
             batch.delete(Family::Hashes, &hash.0);
         }

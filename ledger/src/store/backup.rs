@@ -22,7 +22,7 @@ use super::{Progress, Result, Save, Store, StoreError};
 pub struct Restored {
     /// The backup's last block.
     pub height: Height,
-    /// Whether the database that was replaced had a safety record at least as new as the backup's.
+    /// Whether the database that was replaced gave the safety record.
     /// If not, only the mark can show that the backup's is out of date.
     pub kept_safety_record: bool,
 }
@@ -37,7 +37,7 @@ impl Store {
     }
 
     /// Verifies a copy of `backup`, and puts it in place of the database in `directory`. Of the two
-    /// safety records, the newer is kept.
+    /// safety records, the newer is kept, but never another node's in place of our own.
     ///
     /// Without `force`, it refuses to replace a database that is ahead of the backup, or that it
     /// cannot read.
@@ -76,9 +76,13 @@ impl Store {
             )));
         }
         store.verify(progress)?;
-        let sequence = store.db.voting()?.safety.sequence;
-        let newer = current.map(|(_, voting)| voting).filter(|v| v.safety.sequence >= sequence);
-        if let Some(Voting { tree, safety, pending }) = &newer {
+        let backed_up = store.db.voting()?;
+        let kept = current.map(|(_, voting)| voting).filter(|ours| {
+            let is_foreign = ours.owner.is_some() && ours.owner != backed_up.owner;
+            is_foreign || ours.safety.sequence >= backed_up.safety.sequence
+        });
+        if let Some(Voting { owner, tree, safety, pending }) = &kept {
+            owner.map(|owner| store.claim(owner)).transpose()?;
             store.save(Save { blocks: tree, pending: Some(pending), safety: Some(safety) })?;
         }
         drop(store);
@@ -90,7 +94,7 @@ impl Store {
         }
         fs::rename(copy.0.join(DATABASE), &database).map_err(StoreError::at(&database))?;
         sync_parent(&database)?;
-        Ok(Restored { height, kept_safety_record: newer.is_some() })
+        Ok(Restored { height, kept_safety_record: kept.is_some() })
     }
 }
 

@@ -243,6 +243,10 @@ impl Batch<'_> {
         self.writes.put_cf(self.db.handle(family), key, value);
     }
 
+    pub(super) fn size_bytes(&self) -> usize {
+        self.writes.size_in_bytes()
+    }
+
     pub(super) fn delete(&mut self, family: Family, key: &[u8]) {
         self.writes.delete_cf(self.db.handle(family), key);
     }

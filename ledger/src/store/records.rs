@@ -19,6 +19,8 @@ pub(super) mod meta {
     pub(crate) const OLDEST: &[u8] = b"oldest";
     /// The safety record.
     pub(crate) const SAFETY: &[u8] = b"safety";
+    /// The network key of the node whose safety record that is.
+    pub(crate) const OWNER: &[u8] = b"owner";
     /// The system transactions that wait for a block.
     pub(crate) const PENDING: &[u8] = b"pending";
     /// The height that an unfinished rebuild must reach.

@@ -131,7 +131,9 @@ impl Store {
         epoch: &Epoch,
     ) -> Result<BlockReceipts> {
         let db = &self.db;
-        block.header().verify_justification(epoch).map_err(|cause| at_height(height, cause))?;
+        let signed = block.signed_header().verify_signature(epoch);
+        let justified = signed.and_then(|()| block.header().verify_justification(epoch));
+        justified.map_err(|cause| at_height(height, cause))?;
         let is_listed = db.require::<BlockInfo>(height, Part::Info)? == BlockInfo::of(block)
             && self.height_of(&block.hash())? == Some(height)
             && block.height() == height;

@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use fhs_consensus::{
-    Block, ChainState, ExecutionResult, FinalityProof, Hash, Height, SafetyRecord, SignedHeader,
-    SystemTransaction,
+    Block, ChainState, ExecutionResult, FinalityProof, Hash, Height, NetworkKey, SafetyRecord,
+    SignedHeader, SystemTransaction,
 };
 
 use super::db::{Batch, Db, Family, decode};
@@ -125,6 +125,20 @@ impl Store {
         Ok(self.db.rocks.flush_wal(true)?)
     }
 
+    /// Makes the database `owner`'s. If it was another node's, its safety record says nothing of
+    /// what `owner` has signed, so only the certificates stay. The mark then shows the loss.
+    pub fn claim(&self, owner: NetworkKey) -> Result<()> {
+        if self.db.get(Family::Meta, meta::OWNER)? == Some(owner) {
+            return Ok(());
+        }
+        let SafetyRecord { high_qc, entry, .. } =
+            self.db.get(Family::Meta, meta::SAFETY)?.unwrap_or_default();
+        let mut batch = self.db.batch();
+        batch.put(Family::Meta, meta::SAFETY, &SafetyRecord { high_qc, entry, ..<_>::default() });
+        batch.put(Family::Meta, meta::OWNER, &owner);
+        batch.write_synced()
+    }
+
     /// Reads what a replica starts from.
     pub fn recover(&self) -> Result<Recovered> {
         let _no_commits = self.background.lock();
@@ -136,7 +150,7 @@ impl Store {
         for height in heights(named.height, tip) {
             results.extend(ours(height)?);
         }
-        let Voting { mut tree, safety, pending } = self.db.voting()?;
+        let Voting { mut tree, safety, pending, .. } = self.db.voting()?;
         tree.retain(|block| block.header().epoch >= committed.epoch().number());
         let proof = (tip > Height(0)).then(|| self.db.require(tip, Part::Proof)).transpose()?;
         Ok(Recovered { committed, proof, results, tree, safety, pending })
@@ -156,8 +170,9 @@ impl Store {
     }
 }
 
-/// All that [`Store::save`] has written.
+/// All that [`Store::claim`] and [`Store::save`] have written.
 pub(super) struct Voting {
+    pub(super) owner: Option<NetworkKey>,
     pub(super) tree: Vec<Arc<Block>>,
     pub(super) safety: SafetyRecord,
     pub(super) pending: Vec<SystemTransaction>,
@@ -168,6 +183,7 @@ impl Db {
         let saved = BlockTree::load(self, Height(0))?;
         let tree = saved.keys().map(|(height, hash)| self.block(*height, hash).map(Arc::new));
         Ok(Voting {
+            owner: self.get(Family::Meta, meta::OWNER)?,
             tree: tree.collect::<Result<_>>()?,
             safety: self.get(Family::Meta, meta::SAFETY)?.unwrap_or_default(),
             pending: self.get(Family::Meta, meta::PENDING)?.unwrap_or_default(),

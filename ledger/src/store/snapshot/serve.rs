@@ -11,7 +11,7 @@ use crate::state::Leaf;
 use crate::state::tree::{self, Node, Path, Walker};
 use crate::store::db::{Db, Family, decode};
 use crate::store::layer::{Disk, Layer, Over, Source};
-use crate::store::records::{Change, Outcome, Part, heights};
+use crate::store::records::{Change, Outcome, Part, heights, meta};
 use crate::store::{Result, Store, StoreError};
 
 const CHUNK_BYTES: usize = 1 << 20;
@@ -90,6 +90,10 @@ impl Store {
             (tables.chain.height(), Pin::new(self.db.clone(), |db| db.rocks.snapshot()));
         let (active, frozen) = (tables.active.layer.clone(), tables.frozen.clone());
         drop(tables);
+        // Pruning removes replaced values before it removes their blocks' records.
+        if pin.disk().read(Family::Meta, meta::OLDEST, decode)? > Some(height) {
+            return Ok(None);
+        }
         let mut layer = frozen.map(|run| run.layer.clone()).unwrap_or_default();
         layer.absorb(active, drop);
 

@@ -191,7 +191,9 @@ fn exported_blocks_import_once_and_only_if_they_are_true() {
     assert!(import(&late).unwrap_err().contains("at height 5, but 1 is next"));
     let (bytes, altered) = (fs::read(&early).unwrap(), copy.directory.path().join("altered"));
     let entry = bytes.windows(7).position(|window| window == b"entry 4").unwrap();
-    for at in [0, 10, 20, 44, 70, entry] {
+    let signature = source.store().block(Height(1)).unwrap().unwrap().signed_header().signature.0;
+    let signature = bytes.windows(64).position(|window| window == signature).unwrap();
+    for at in [0, 10, 20, 44, 70, signature, entry] {
         let mut bytes = bytes.clone();
         bytes[at] ^= 0x40;
         fs::write(&altered, bytes).unwrap();
