@@ -13,7 +13,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 fn builder() -> Builder {
-    Cluster::builder(env!("CARGO_BIN_EXE_fhs")).app("log")
+    Cluster::builder(env!("CARGO_BIN_EXE_fhs")).app("log").memory_capped()
 }
 
 fn stranger(cluster: &Cluster, node: &Node) -> Hostile {

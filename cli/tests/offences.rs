@@ -7,7 +7,7 @@ use fhs_consensus::{
     Block, Evidence, Hash, Message, Qc, SystemCall, SystemTransaction, Transaction, View,
 };
 use fhs_testkit::hostile::Traitor;
-use fhs_testkit::{Cluster, Node, Value, base64, json, wait_for, wait_until};
+use fhs_testkit::{Cluster, Node, Value, base64, json, on_both_protocols, wait_for, wait_until};
 
 const TRAITOR: usize = 3;
 
@@ -76,50 +76,91 @@ fn assert_banned_for(cluster: &Cluster, reason: &str) {
     }
 }
 
-#[test]
-fn two_proposals_in_one_view_earn_a_ban() {
-    let scene @ (cluster, traitor) = &betrayed("pipelined");
+on_both_protocols!(
+    two_proposals_in_one_view_earn_a_ban,
+    the_forking_attack_earns_a_ban,
+    a_stale_agg_qc_earns_a_ban,
+    two_votes_in_one_view_earn_a_ban,
+);
+
+fn two_proposals_in_one_view_earn_a_ban(protocol: &str) {
+    let scene @ (cluster, traitor) = &betrayed(protocol);
     let schedule = cluster.genesis().chain_state().unwrap();
-    let is_its_turn = |view| schedule.primary(view) == traitor.index;
+    // Each block must be justified by itself, or it would be another offence.
+    let is_its_turn = |view: View| {
+        schedule.primary(view) == traitor.index
+            && (protocol == "pipelined" || traitor.agg_qc(View(view.0 - 1)).is_some())
+    };
     offend(scene, is_its_turn, |qc, parent| {
+        let agg_qc = traitor.agg_qc(qc.view());
+        if agg_qc.is_none() && protocol == "basic" {
+            return;
+        }
         for content in ["one", "another"] {
-            let block = traitor.propose(qc.view() + 1, qc, parent.header(), content);
+            let block =
+                traitor.propose_with(agg_qc.clone(), qc.view() + 1, qc, parent.header(), content);
             traitor.peer.gossip(block.encoded());
         }
     });
     assert_banned_for(cluster, "equivocation");
 }
 
-#[test]
-fn the_forking_attack_earns_a_ban() {
-    for protocol in ["pipelined", "basic"] {
-        let scene @ (cluster, traitor) = &betrayed(protocol);
-        // It passes over the certified block, and shows no AggQC that would allow that.
-        let fork = |qc: &Qc, skipped: &Arc<Block>| {
-            let skipped = skipped.header();
-            let block = traitor.propose(qc.view() + 1, &skipped.parent, skipped, "fork");
+fn the_forking_attack_earns_a_ban(protocol: &str) {
+    let scene @ (cluster, traitor) = &betrayed(protocol);
+    // It passes over the certified block, and shows no AggQC that would allow that.
+    let fork = |qc: &Qc, skipped: &Arc<Block>| {
+        let skipped = skipped.header();
+        let block = traitor.propose(qc.view() + 1, &skipped.parent, skipped, "fork");
+        traitor.peer.gossip(block.encoded());
+    };
+    offend(scene, |_| true, fork);
+    assert_banned_for(cluster, "unjustified_proposal");
+}
+
+fn a_stale_agg_qc_earns_a_ban(protocol: &str) {
+    let scene @ (cluster, traitor) = &betrayed(protocol);
+    // The traitor's missed turns leave true AggQCs in the chain. It shows one again.
+    let replay = |qc: &Qc, parent: &Arc<Block>| {
+        let stale = traitor.peer.proposals().iter().find_map(|it| it.header().agg_qc.clone());
+        if let Some(stale) = stale.filter(|stale| stale.view < qc.view()) {
+            let block =
+                traitor.propose_with(Some(stale), qc.view() + 1, qc, parent.header(), "old");
             traitor.peer.gossip(block.encoded());
-        };
-        offend(scene, |_| true, fork);
-        assert_banned_for(cluster, "unjustified_proposal");
-    }
+        }
+    };
+    offend(scene, |_| true, replay);
+    assert_banned_for(cluster, "unjustified_proposal");
+}
+
+fn two_votes_in_one_view_earn_a_ban(protocol: &str) {
+    let scene @ (cluster, traitor) = &betrayed(protocol);
+    // Only one validator sees them, and must tell the others.
+    let vote_twice = |qc: &Qc, _: &Arc<Block>| {
+        for block in [qc.block(), Hash::of(b"another")] {
+            traitor.peer.message(cluster.node(1), Message::Vote(traitor.vote(qc.view(), block)));
+        }
+    };
+    offend(scene, |_| true, vote_twice);
+    assert_banned_for(cluster, "double_vote");
 }
 
 #[test]
-fn two_votes_in_one_view_earn_a_ban() {
-    for protocol in ["pipelined", "basic"] {
-        let scene @ (cluster, traitor) = &betrayed(protocol);
-        // Only one validator sees them, and must tell the others.
-        let vote_twice = |qc: &Qc, _: &Arc<Block>| {
-            for block in [qc.block(), Hash::of(b"another")] {
-                traitor
-                    .peer
-                    .message(cluster.node(1), Message::Vote(traitor.vote(qc.view(), block)));
-            }
-        };
-        offend(scene, |_| true, vote_twice);
-        assert_banned_for(cluster, "double_vote");
-    }
+fn a_full_mempool_still_takes_a_proof() {
+    let builder = Cluster::builder(env!("CARGO_BIN_EXE_fhs")).app("log");
+    let builder = builder.configure("mempool.max_transactions", 10);
+    let cluster = builder.param("timeout_ms", 500).param("max_timeout_ms", 1000).init();
+    let (traitor, rpc) = (Traitor::new(&cluster, TRAITOR), cluster.rpc(0));
+    cluster.node(0).start();
+    let entries: Vec<_> = (0..10).map(|_| cluster.transaction()).collect();
+    entries.iter().for_each(|entry| drop(rpc.send(entry).unwrap()));
+    assert!(rpc.send(&cluster.transaction()).unwrap_err().to_string().contains("mempool_full"));
+
+    let [a, b] = [b"a", b"b"].map(|block| traitor.vote(View(1), Hash::of(block)));
+    let evidence = SystemTransaction::new(SystemCall::Ban(Evidence::double_vote(a, b)));
+    assert_eq!(rpc.send(evidence.transaction()).unwrap()["status"], "pending");
+    honest(&cluster)[1..].iter().for_each(Node::start);
+    rpc.commit(evidence.transaction());
+    assert_eq!(ban(cluster.node(0)).unwrap()["transaction"], json!(evidence.hash()));
 }
 
 #[test]

@@ -12,7 +12,7 @@ use fhs_consensus::{
 };
 use fhs_genesis::{Address, Home};
 use fhs_testkit::hostile::{Hostile, Request, Response, Status};
-use fhs_testkit::{Builder, Cluster, Node, Ports, json, wait_for, wait_until};
+use fhs_testkit::{Builder, Cluster, Node, Ports, json, on_both_protocols, wait_for, wait_until};
 
 const KEEP_BLOCKS: u64 = 64;
 
@@ -42,9 +42,13 @@ fn status_number(node: &Node, field: &str) -> u64 {
     node.rpc().status()[field].as_u64().unwrap()
 }
 
-#[test]
-fn a_running_validator_that_falls_far_behind_syncs_and_each_block_commits_once() {
-    let cluster = builder().app("log").param("timeout_ms", 300).start();
+on_both_protocols!(
+    a_running_validator_that_falls_far_behind_syncs_and_each_block_commits_once,
+    a_new_follower_joins_a_pruned_chain_across_epochs_despite_a_kill_and_a_liar,
+);
+
+fn a_running_validator_that_falls_far_behind_syncs_and_each_block_commits_once(protocol: &str) {
+    let cluster = builder().protocol(protocol).app("log").param("timeout_ms", 300).start();
     let (laggard, load) = (cluster.node(3), cluster.load(&[0, 1], 50));
     laggard.freeze();
     // Once it is dropped, nothing more waits for it in any queue.
@@ -236,9 +240,8 @@ fn join_by_snapshot(cluster: &Cluster) {
     assert!(status_number(joiner, "oldest_height") > 1);
 }
 
-#[test]
-fn a_new_follower_joins_a_pruned_chain_across_epochs_despite_a_kill_and_a_liar() {
-    let cluster = pruning().init();
+fn a_new_follower_joins_a_pruned_chain_across_epochs_despite_a_kill_and_a_liar(protocol: &str) {
+    let cluster = pruning().protocol(protocol).init();
     cluster.node(0).start();
     // State enough for several chunks.
     let put = |number: u8| cluster.wallet(0).put(&[number], &[number; 60_000]);

@@ -27,6 +27,7 @@ pub struct Builder {
     followers: usize,
     arguments: Vec<String>,
     settings: Vec<(String, toml::Value)>,
+    is_capped: bool,
 }
 
 impl Builder {
@@ -68,6 +69,11 @@ impl Builder {
         self
     }
 
+    /// Has the kernel refuse each node more than 1 GiB, so that one that asks for more dies.
+    pub fn memory_capped(self) -> Self {
+        Self { is_capped: true, ..self }
+    }
+
     /// Writes the genesis and the homes, and starts nothing.
     #[track_caller]
     pub fn init(self) -> Cluster {
@@ -91,6 +97,11 @@ impl Builder {
             let home = root.path().join(format!("node{index}"));
             let node = Node::new(fhs.clone(), home, ports.address(index * PORTS_PER_NODE));
             self.settings.iter().for_each(|(key, value)| node.configure(key, value));
+            if self.is_capped {
+                node.set_wrapper(&["prlimit", "--data=1073741824"]);
+                // The cap counts what is reserved, and the allocator would take it all in one piece.
+                node.set_env("MIMALLOC_ARENA_RESERVE", "64MiB");
+            }
             node
         };
         let (wallets, nodes) =
@@ -122,7 +133,7 @@ impl Cluster {
     /// Describes a cluster that runs `binary`, which in a test is `env!("CARGO_BIN_EXE_fhs")`.
     pub fn builder(binary: impl Into<PathBuf>) -> Builder {
         let (binary, arguments, settings) = (binary.into(), Vec::new(), Vec::new());
-        Builder { binary, validators: 4, followers: 0, arguments, settings }
+        Builder { binary, validators: 4, followers: 0, arguments, settings, is_capped: false }
     }
 
     /// The devnet's directory. Commands run in it, so `accounts/dev0.key` and `node0` are paths.

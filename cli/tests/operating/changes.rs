@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use fhs_testkit::{Cluster, Output, Value, json, wait_until};
+use fhs_testkit::{Cluster, Output, Value, json, on_both_protocols, wait_until};
 
 use crate::{FHS, words};
 
@@ -35,9 +35,10 @@ fn validators(cluster: &Cluster, field: &str) -> Value {
     epoch["validators"].as_array().unwrap().iter().map(|it| it[field].clone()).collect()
 }
 
-#[test]
-fn all_genesis_validators_are_replaced_under_load_and_nothing_is_lost() {
-    let cluster = Cluster::builder(FHS).followers(4).start();
+on_both_protocols!(all_genesis_validators_are_replaced_under_load_and_nothing_is_lost);
+
+fn all_genesis_validators_are_replaced_under_load_and_nothing_is_lost(protocol: &str) {
+    let cluster = Cluster::builder(FHS).protocol(protocol).followers(4).start();
     let load = cluster.load(&[0, 1, 2, 3, 4, 5, 6, 7], 40);
     for old in 0..4 {
         cluster.commit(old);

@@ -3,10 +3,14 @@
 use std::io::Write;
 
 use fhs_consensus::Transaction;
-use fhs_testkit::{Cluster, Value, base64, json, wait_for, wait_until};
+use fhs_testkit::{Builder, Cluster, Value, base64, json, wait_for, wait_until};
 
 use crate::wire::{Response, WebSocket, http, send_head};
 use crate::{assert_error, commit_all, pages, request, single};
+
+fn capped() -> Builder {
+    single().memory_capped()
+}
 
 fn status_request() -> Value {
     request(1, "fhs_status", json!([]))
@@ -19,7 +23,7 @@ fn wait_gauge(cluster: &Cluster, name: &str, value: f64) {
 #[test]
 fn requests_batches_and_answers_are_bounded_in_size() {
     const LIMIT: usize = 400_000;
-    let builder = single()
+    let builder = capped()
         .app("log")
         .configure("rpc.max_request_bytes", LIMIT)
         .configure("rpc.max_batch_calls", 5);
@@ -94,7 +98,7 @@ fn requests_batches_and_answers_are_bounded_in_size() {
 
 #[test]
 fn a_request_that_trickles_in_is_cut_off() {
-    let cluster = single().configure("rpc.slow_client_ms", 300).start();
+    let cluster = capped().configure("rpc.slow_client_ms", 300).start();
     let response = Response::read(&mut send_head(cluster.rpc(0), "POST", &["Content-Length: 10"]));
     assert_eq!(response.status, 408);
     assert_error(&response.json()["error"], 1307, "request_too_slow", true);
@@ -106,7 +110,7 @@ fn a_request_that_trickles_in_is_cut_off() {
 #[test]
 fn unfinished_requests_cannot_take_all_memory() {
     const LIMIT: usize = 1 << 20;
-    let builder = single()
+    let builder = capped()
         .app("log")
         .configure("rpc.max_request_bytes", LIMIT)
         .configure("rpc.max_response_bytes", LIMIT);
@@ -136,7 +140,7 @@ fn unfinished_requests_cannot_take_all_memory() {
 #[test]
 fn connections_and_subscriptions_are_counted_and_given_back() {
     let cluster =
-        single().configure("rpc.max_connections", 3).configure("rpc.max_subscriptions", 2).start();
+        capped().configure("rpc.max_connections", 3).configure("rpc.max_subscriptions", 2).start();
     let rpc = cluster.rpc(0);
     wait_gauge(&cluster, "fhs_rpc_connections", 0.0);
     let mut sockets: Vec<_> = (0..3).map(|_| WebSocket::open(rpc)).collect();
@@ -160,7 +164,7 @@ fn connections_and_subscriptions_are_counted_and_given_back() {
 
 #[test]
 fn calls_are_paced_and_each_of_a_batch_counts() {
-    let cluster = single().configure("rpc.max_client_calls_per_second", 5).start();
+    let cluster = capped().configure("rpc.max_client_calls_per_second", 5).start();
     let rpc = cluster.rpc(0);
     let batch = json!(vec![status_request(); 1000]).to_string();
     assert!(

@@ -6,7 +6,7 @@ use fhs_consensus::{Height, Transaction};
 use fhs_genesis::{Address, Genesis};
 use fhs_ledger::accounts::Accounts;
 use fhs_ledger::{Application, Context, Envelope, Receipt, Rejection, State, Store};
-use fhs_testkit::{Cluster, Node, json, wait_until};
+use fhs_testkit::{Cluster, Node, json, on_both_protocols, wait_until};
 
 use crate::{SILENCE, cluster, database_files, db};
 
@@ -44,13 +44,21 @@ fn survive(cluster: &Cluster, is_silenced: bool, damage: impl FnOnce(&Node)) {
     assert!(listed.as_array().unwrap().iter().all(|it| it["kind"] != "banned"), "{listed}");
 }
 
-fn audited_cluster() -> Cluster {
-    cluster(4).param("timeout_ms", 500).configure("log.level", "info,fhs::signed=debug").start()
+fn audited_cluster(protocol: &str) -> Cluster {
+    cluster(4)
+        .protocol(protocol)
+        .param("timeout_ms", 500)
+        .configure("log.level", "info,fhs::signed=debug")
+        .start()
 }
 
-#[test]
-fn a_validator_whose_data_is_wiped_or_cut_short_never_signs_twice() {
-    let cluster = audited_cluster();
+on_both_protocols!(
+    a_validator_whose_data_is_wiped_or_cut_short_never_signs_twice,
+    a_validator_that_is_restored_from_a_backup_never_signs_twice,
+);
+
+fn a_validator_whose_data_is_wiped_or_cut_short_never_signs_twice(protocol: &str) {
+    let cluster = audited_cluster(protocol);
     survive(&cluster, true, |node| fs::remove_dir_all(node.home().join("data")).unwrap());
     survive(&cluster, true, |node| {
         let log = database_files(node.home(), &["log"]).pop().unwrap();
@@ -59,9 +67,8 @@ fn a_validator_whose_data_is_wiped_or_cut_short_never_signs_twice() {
     });
 }
 
-#[test]
-fn a_validator_that_is_restored_from_a_backup_never_signs_twice() {
-    let cluster = audited_cluster();
+fn a_validator_that_is_restored_from_a_backup_never_signs_twice(protocol: &str) {
+    let cluster = audited_cluster(protocol);
     cluster.commit(3);
     db(&cluster, "backup --home node3 --out backup").json();
     survive(&cluster, false, |_| {
@@ -72,6 +79,25 @@ fn a_validator_that_is_restored_from_a_backup_never_signs_twice() {
     survive(&cluster, true, |node| {
         fs::remove_dir_all(node.home().join("data")).unwrap();
         assert_eq!(db(&cluster, "restore backup --home node3").json()["kept_safety_record"], false);
+    });
+}
+
+#[test]
+fn a_validator_never_goes_by_the_safety_record_in_another_node_s_database() {
+    let cluster = audited_cluster("pipelined");
+    // Node 0 has run on by then, so its record passes for a later one of node 3's.
+    let back_up = |name: &str| {
+        (0..10).for_each(|_| _ = cluster.commit(0));
+        db(&cluster, &format!("backup --home node0 --out {name}")).json();
+    };
+    survive(&cluster, false, |_| {
+        back_up("first");
+        assert_eq!(db(&cluster, "restore first --home node3").json()["kept_safety_record"], true);
+    });
+    survive(&cluster, true, |node| {
+        back_up("second");
+        fs::remove_dir_all(node.home().join("data")).unwrap();
+        fs::rename(cluster.dir().join("second"), node.home().join("data")).unwrap();
     });
 }
 

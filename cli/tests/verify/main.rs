@@ -9,14 +9,14 @@ use std::fs;
 use fhs_consensus::{Ballot, Evidence, Hash, Phase, SystemCall, SystemTransaction, View, Vote};
 use fhs_genesis::Home;
 use fhs_ledger::proof::Proof;
-use fhs_testkit::{Cluster, Output, Value, base64, json};
+use fhs_testkit::{Builder, Cluster, Output, Value, base64, json, on_both_protocols};
 
 use crate::liar::with_liar;
 
 const UNVERIFIED: i32 = 6;
 
-fn start(validators: usize) -> Cluster {
-    Cluster::builder(env!("CARGO_BIN_EXE_fhs")).validators(validators).start()
+fn builder(validators: usize) -> Builder {
+    Cluster::builder(env!("CARGO_BIN_EXE_fhs")).validators(validators)
 }
 
 fn fhs(cluster: &Cluster, line: &str) -> Output {
@@ -49,9 +49,10 @@ fn change_epoch(cluster: &Cluster, timeout_ms: u32) {
     fhs(cluster, &format!("validators submit {file} --rpc {rpc}")).ok();
 }
 
-#[test]
-fn answers_are_verified_across_epochs_and_their_proofs_hold_offline() {
-    let cluster = start(1);
+on_both_protocols!(answers_are_verified_across_epochs_and_their_proofs_hold_offline);
+
+fn answers_are_verified_across_epochs_and_their_proofs_hold_offline(protocol: &str) {
+    let cluster = builder(1).protocol(protocol).start();
     let (rpc, wallet) = (cluster.rpc(0), cluster.wallet(0));
     let (owner, nobody) = (wallet.address(), fhs_genesis::Address([9; 32]));
     assert_eq!(verify(&cluster, &format!("account {owner} --json")).json()["nonce"], 0);
@@ -126,7 +127,7 @@ fn edit_proof(result: &mut Value, edit: impl Fn(&mut Proof)) {
 
 #[test]
 fn a_lying_node_gets_nothing_printed() {
-    let cluster = start(1);
+    let cluster = builder(1).start();
     let (rpc, wallet) = (cluster.rpc(0), cluster.wallet(0));
     let (owner, other) = (wallet.address(), cluster.wallet(1).address());
     let (first, second) = (wallet.transfer(other, 1), wallet.transfer(other, 2));
@@ -194,7 +195,7 @@ fn a_lying_node_gets_nothing_printed() {
 
 #[test]
 fn evidence_is_checked_offline_and_its_ban_is_proved() {
-    let cluster = start(4);
+    let cluster = builder(4).start();
     cluster.commit(0);
     let chain = cluster.genesis().chain_state().unwrap();
     let signers = Home::new(cluster.node(3).home()).keys(None).unwrap().signers().unwrap();

@@ -1,7 +1,10 @@
 //! Bans and suspensions.
 
+use std::sync::Arc;
+
 use fhs_consensus::{
-    Cause, Certificates, Invalid, Message, Offence, Params, Phase, Qc, View, Vote,
+    Ballot, Block, Body, Cause, Certificates, Evidence, Hash, Header, Invalid, Message, Offence,
+    Params, Phase, Qc, SystemCall, SystemTransaction, View, Vote,
 };
 
 use super::stage::{Kind, stage};
@@ -17,6 +20,17 @@ impl World {
             Cause::Banned { offence, .. } => Some(offence),
             Cause::Suspended { .. } => None,
         }
+    }
+
+    /// Two votes in `view` that Z has signed in the name of `accused`.
+    fn double_vote_by_z(&self, accused: usize, view: u64) -> SystemTransaction {
+        let (epoch, keys) = (self.first_epoch(), &*self.nodes[Z].signers[0]);
+        let [a, b] = [b"a", b"b"].map(|block| {
+            let (view, block) = (View(view), Hash::of(block));
+            let ballot = Ballot { epoch: 0, view, phase: Phase::Prepare, block };
+            Vote { signer: accused as u16, ..Vote::sign(&epoch, ballot, Z as u16, keys) }
+        });
+        SystemTransaction::new(SystemCall::Ban(Evidence::double_vote(a, b)))
     }
 
     /// The authors of the next `count` blocks to commit.
@@ -82,6 +96,40 @@ fn a_double_vote_is_remembered_across_a_restart_and_counts_once() {
         assert_eq!(world.offence_of(Z), Some(Offence::DoubleVote));
         world.assert_commits(1);
         assert!(matches!(world.submit_system(A, proof), Err(Invalid::AlreadyBanned { .. })));
+    });
+}
+
+#[test]
+fn a_block_with_a_false_proof_gets_no_vote() {
+    in_each_mode(|setup| {
+        for (accused, votes) in [(Z, 3), (A, 0)] {
+            let mut world = stage(setup.clone(), &[Z]);
+            let epoch = world.first_epoch();
+            let system = vec![world.double_vote_by_z(accused, 1)];
+            let body = Body { system, transactions: Vec::new() };
+            let header = Header {
+                system_root: body.system_root(),
+                transactions_root: body.transactions_root(),
+                ..world.z_drafts(1, Qc::anchor(&epoch), None)
+            };
+            let block = Block::new(header.sign(&epoch, &*world.nodes[Z].signers[0]), body);
+            world.z_sends(Packet::Proposal(Arc::new(block.clone())), &[A, B, C]);
+            assert_eq!(world.votes_for(&block), votes);
+        }
+    });
+}
+
+#[test]
+fn a_proof_counts_only_near_the_view_of_its_offence() {
+    in_each_mode(|setup| {
+        let params = Params { evidence_views: 4, ..Params::default() };
+        let mut world = started(Setup { byzantine: vec![Z], params, ..setup });
+        world.assert_commits(8);
+        let now = world.replica(A).view().0;
+        let mut submit = |view| world.submit_system(A, world.double_vote_by_z(Z, view));
+        assert!(matches!(submit(1), Err(Invalid::EvidenceTooOld { .. })));
+        assert!(matches!(submit(now + 2000), Err(Invalid::EvidenceTooEarly { .. })));
+        assert_eq!(submit(now), Ok(()));
     });
 }
 

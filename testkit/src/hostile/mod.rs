@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use fhs_consensus::{Block, Hash, Message, NetworkKey, Qc, encode};
+use fhs_consensus::{Block, Hash, Message, NetworkKey, NewView, Qc, encode};
 pub use fhs_node::wire::{Control, Lane, Request, Response, Status};
 use fhs_node::wire::{TOPIC, multiaddr, peer_id};
 use futures::AsyncWriteExt;
@@ -38,6 +38,8 @@ struct State {
     statuses: BTreeMap<NetworkKey, Status>,
     blocks: BTreeMap<Hash, Arc<Block>>,
     high_qc: Option<Qc>,
+    /// Each node's latest.
+    new_views: BTreeMap<NetworkKey, NewView>,
     requests: Vec<Request>,
     responses: usize,
     claim: Option<Status>,

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fhs_consensus::crypto::SharedSigner;
 use fhs_consensus::{
-    Ballot, Block, Body, Epoch, Hash, Header, NewView, Phase, Qc, Transaction, Transition,
+    AggQc, Ballot, Block, Body, Epoch, Hash, Header, NewView, Phase, Qc, Transaction, Transition,
     ValidatorIndex, View, Vote,
 };
 use fhs_genesis::Home;
@@ -37,8 +37,31 @@ impl Traitor {
         }
     }
 
+    /// The AggQC for `view`, if that is what a quorum has last given up on.
+    pub fn agg_qc(&self, view: View) -> Option<AggQc> {
+        let state = self.peer.state.lock();
+        let claims = state.new_views.iter().filter(|(_, sent)| sent.view == view);
+        let claims = claims.filter_map(|(from, sent)| {
+            Some((self.epoch.index_of(from)?, (sent.high_qc.view(), sent.signature)))
+        });
+        let agg_qc = AggQc::aggregate(&self.epoch, view, &claims.collect());
+        agg_qc.filter(|agg_qc| agg_qc.verify(&self.epoch).is_ok())
+    }
+
     /// A signed block for `view` on `parent`, which `qc` certifies, with one transaction.
     pub fn propose(&self, view: View, qc: &Qc, parent: &Header, content: &str) -> Block {
+        self.propose_with(None, view, qc, parent, content)
+    }
+
+    /// The same, with this AggQC in its header.
+    pub fn propose_with(
+        &self,
+        agg_qc: Option<AggQc>,
+        view: View,
+        qc: &Qc,
+        parent: &Header,
+        content: &str,
+    ) -> Block {
         let transactions = vec![Transaction::new(content.to_owned())];
         let body = Body { system: Vec::new(), transactions };
         let header = Header {
@@ -47,7 +70,7 @@ impl Traitor {
             time_us: parent.time_us + 1,
             author: self.index,
             parent: qc.clone(),
-            agg_qc: None,
+            agg_qc,
             system_root: body.system_root(),
             transactions_root: body.transactions_root(),
             transition: Transition::None,

@@ -193,7 +193,10 @@ impl State {
         match control {
             Control::Status(status) => drop(self.statuses.insert(from, status)),
             Control::Consensus(Message::Qc(qc)) => self.note_qc(qc),
-            Control::Consensus(Message::NewView(new_view)) => self.note_qc(new_view.high_qc),
+            Control::Consensus(Message::NewView(new_view)) => {
+                self.note_qc(new_view.high_qc.clone());
+                self.new_views.insert(from, *new_view);
+            }
             Control::Consensus(_) => {}
         }
     }

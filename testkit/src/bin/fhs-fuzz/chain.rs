@@ -33,6 +33,9 @@ pub(crate) struct Chain {
 }
 
 impl Chain {
+    /// Of the key of the one account in genesis.
+    pub(crate) const FUNDED_SEED: [u8; 32] = [9; 32];
+
     pub(crate) fn build() -> Result<Self> {
         let secrets = [1, 2, 3, 4].map(|seed| ValidatorSecret::from_seed(&[seed; 32]));
         let entries = (0..).zip(&secrets).map(|(index, secret)| {
@@ -40,7 +43,7 @@ impl Chain {
             secret.entry(&format!("node{index}"), &format!("127.0.0.1:76{index}0"), network_key)
         });
         let (mut genesis, key) =
-            (Genesis::new("fuzz", entries.collect()), AccountKey::from_seed(&[9; 32]));
+            (Genesis::new("fuzz", entries.collect()), AccountKey::from_seed(&Self::FUNDED_SEED));
         genesis.params.flat_fee = 1;
         genesis.accounts = vec![Allocation { address: key.address(), balance: 1 << 100 }];
         let (directory, wallet) =

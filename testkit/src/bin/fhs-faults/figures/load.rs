@@ -107,6 +107,20 @@ pub(super) fn idle(arguments: &Arguments) -> Result<Value> {
     }))
 }
 
+pub(super) fn proof(arguments: &Arguments) -> Result<Value> {
+    let cluster = arguments.chain("accounts")?.start();
+    let wait_ms = |_| {
+        // Long enough for the chain to come to rest.
+        std::thread::sleep(Duration::from_millis(200));
+        let (rpc, transaction) = (cluster.rpc(0), cluster.transaction());
+        rpc.commit(&transaction);
+        let committed = Instant::now();
+        rpc.call("fhs_getTransactionProof", json!([transaction.hash()]));
+        committed.elapsed().as_secs_f64() * 1e3
+    };
+    Ok(json!({ "slowest_of_20_ms": (0..20).map(wait_ms).fold(0.0, f64::max) }))
+}
+
 fn cpu_seconds(node: &Node) -> Result<f64> {
     let mut nanoseconds = 0.0;
     for task in fs::read_dir(format!("/proc/{}/task", node.pid()))? {

@@ -25,6 +25,8 @@ enum Figure {
     CatchUp,
     /// What an idle node uses
     Idle,
+    /// How long after its commit a lone transaction can be proved
+    Proof,
     /// 7, 16 and 31 validators
     Validators,
     /// 1 MB and 2 MB blocks
@@ -86,6 +88,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<bool> {
             Figure::Dead => recovery::dead,
             Figure::CatchUp => recovery::catch_up,
             Figure::Idle => load::idle,
+            Figure::Proof => load::proof,
             Figure::Validators => scale::validators,
             Figure::Blocks => scale::blocks,
             Figure::Delay => scale::delay,

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use fhs_testkit::{Value, json, wait_until};
 
 use super::load::LOG_SATURATION;
@@ -21,6 +21,8 @@ pub(super) fn dead(arguments: &Arguments) -> Result<Value> {
         let suspended_after = killed.elapsed();
         traffic.stop();
         let mut report = bench_with(&cluster, 1_000, arguments.seconds, &[])?;
+        let listed = blacklist();
+        ensure!(listed.as_array().is_some_and(|all| all.len() == 1), "not node3 alone: {listed}");
         report["suspended_after_s"] = suspended_after.as_secs_f64().into();
         report["healthy_mean_ms"] = healthy["mean_ms"].clone();
         Ok(report)

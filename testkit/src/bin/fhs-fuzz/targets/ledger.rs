@@ -1,14 +1,16 @@
-//! Transactions, proofs and snapshots.
+//! Transactions, proofs, snapshots and exported blocks.
 
 use std::collections::BTreeMap;
+use std::fs;
+use std::sync::Arc;
 
 use anyhow::{Context as _, Result};
-use fhs_consensus::{Hash, SystemCall, SystemTransaction, Transaction, View};
+use fhs_consensus::{Hash, Height, SystemCall, SystemTransaction, Transaction, View};
 use fhs_genesis::Address;
 use fhs_ledger::accounts::{self, Accounts};
 use fhs_ledger::proof::{Proof, ProofBundle, ProofError};
 use fhs_ledger::store::{Manifest, Options, Restore};
-use fhs_ledger::{Application, Context, Store, StoreError};
+use fhs_ledger::{Application, Context, Executor, Store, StoreError};
 use tempfile::TempDir;
 
 use super::{canonical, require};
@@ -181,6 +183,31 @@ fn complete(mut restore: Restore, chunk: impl Fn(Hash) -> Result<Vec<u8>, StoreE
         restore.add(&chunk(from).map_err(text)?).map_err(text)?;
     }
     restore.finish().map(|()| true).map_err(text)
+}
+
+pub(super) fn exports(chain: &Chain) -> Result<Target<'_>> {
+    let directory = TempDir::with_prefix("fhs-fuzz-")?;
+    let file = directory.path().join("blocks");
+    chain.store.export(&file, Height(1)..=Height(2), &mut drop)?;
+    let samples = vec![Sample::opaque(&fs::read(&file)?)];
+    let open = move || -> Result<_> {
+        let data = TempDir::new_in(directory.path())?;
+        Ok((Store::open(data.path(), &chain.genesis, &Accounts, Options::default())?, data))
+    };
+    let mut fresh = open()?;
+
+    Ok(Target::new(samples, move |input| {
+        fs::write(&file, input).map_err(text)?;
+        let outcome = Executor::new(fresh.0.clone(), Arc::new(Accounts)).import(&file, &mut drop);
+        for height in 1..=fresh.0.height().0 {
+            let block = |store: &Store| store.block(Height(height)).map_err(text);
+            require(block(&fresh.0)? == block(&chain.store)?, "a false block was imported")?;
+        }
+        if fresh.0.height() > Height(0) {
+            fresh = open().map_err(text)?;
+        }
+        Ok(outcome.is_ok())
+    }))
 }
 
 fn text(error: impl ToString) -> String {

@@ -3,19 +3,22 @@
 mod files;
 mod ledger;
 mod peers;
+mod rpc;
 
 use crate::chain::Chain;
 use crate::engine::{Target, Verdict};
 
 type Make = for<'a> fn(&'a Chain) -> anyhow::Result<Target<'a>>;
 
-pub(crate) const TARGETS: [(&str, Make); 10] = [
+pub(crate) const TARGETS: [(&str, Make); 12] = [
     ("wire", peers::wire),
     ("blocks", peers::blocks),
     ("replica", peers::replica),
     ("transactions", ledger::transactions),
     ("proofs", ledger::proofs),
     ("snapshots", ledger::snapshots),
+    ("exports", ledger::exports),
+    ("rpc", rpc::requests),
     ("genesis", files::genesis),
     ("csv", files::csv),
     ("keys", files::keys),
