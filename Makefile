@@ -21,7 +21,7 @@ build: ## Build target/release/fhs
 devnet: build ## Start four validators and commit a first transfer; ARGS go to fhs devnet
 	@$(FHS) devnet --demo $(ARGS)
 
-test: lint test-rust test-js test-dist test-client ## Run every linter and every test
+test: lint test-rust test-js test-dist test-client ## Run every linter and the test suite
 
 lint: lint-rust lint-shell lint-js lint-python ## Run every linter
 
@@ -89,7 +89,7 @@ testkit:
 faults: testkit ## Kill, freeze and cut off real nodes for 5 minutes, then check them; takes ARGS
 	$(FHS)-faults run $(ARGS)
 
-fuzz: testkit ## Fuzz every decoder and parser for 10 minutes; takes ARGS
+fuzz: testkit ## Fuzz the decoders and parsers for 10 minutes; takes ARGS
 	$(FHS)-fuzz $(ARGS)
 
 overload: testkit ## Offer a chain ten times its peak rate; takes ARGS
