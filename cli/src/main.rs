@@ -2,6 +2,7 @@
 
 mod args;
 mod bench;
+mod checksum;
 mod db;
 mod devnet;
 mod doctor;

@@ -1,7 +1,9 @@
 //! Hashes, counters and fixed-length byte strings.
 
 use std::fmt;
+use std::marker::PhantomData;
 use std::ops::Add;
+use std::str::FromStr;
 
 use borsh::{BorshDeserialize, BorshSerialize};
 use serde::{Deserialize, Serialize};
@@ -28,13 +30,38 @@ fn parse_hex<const N: usize>(text: &str, what: &'static str) -> Result<[u8; N], 
     const_hex::decode_to_array(digits).map_err(|_| error)
 }
 
+/// Reads a value from a string without copying that.
+struct Parser<T>(PhantomData<T>);
+
+impl<T: FromStr<Err = HexError>> serde::de::Visitor<'_> for Parser<T> {
+    type Value = T;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a string")
+    }
+
+    fn visit_str<E: serde::de::Error>(self, text: &str) -> Result<T, E> {
+        text.parse().map_err(E::custom)
+    }
+}
+
 macro_rules! fixed_bytes {
     ($(#[$doc:meta])* $name:ident, $length:literal, $what:literal) => {
         $(#[$doc])*
         ///
         /// Written as lower-case hex; read in either case, with or without `0x`.
-        #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, BorshSerialize, BorshDeserialize)]
+        #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
         pub struct $name(pub [u8; $length]);
+
+        // Hashers take whole words much faster than a slice, and these key the busiest maps.
+        impl std::hash::Hash for $name {
+            fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
+                const { assert!($length % 16 == 0) };
+                for word in self.0.as_chunks().0 {
+                    state.write_u128(u128::from_le_bytes(*word));
+                }
+            }
+        }
 
         impl Default for $name {
             fn default() -> Self {
@@ -54,7 +81,7 @@ macro_rules! fixed_bytes {
             }
         }
 
-        impl std::str::FromStr for $name {
+        impl FromStr for $name {
             type Err = HexError;
 
             fn from_str(text: &str) -> Result<Self, HexError> {
@@ -70,8 +97,7 @@ macro_rules! fixed_bytes {
 
         impl<'de> Deserialize<'de> for $name {
             fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-                let text = <String as Deserialize>::deserialize(deserializer)?;
-                text.parse().map_err(serde::de::Error::custom)
+                deserializer.deserialize_str(Parser(PhantomData))
             }
         }
     };

@@ -42,11 +42,10 @@ macro_rules! api {
         mod served {
             use futures::FutureExt;
             use futures::future::BoxFuture;
-            use serde_json::value::RawValue;
 
             use super::*;
             use $crate::RpcError;
-            use $crate::server::{Answer, Feed, OpenRpc, Param, arguments};
+            use $crate::server::{Answer, Feed, OpenRpc, Param, Params, arguments};
 
             /// What a server does for each method.
             pub(crate) trait Api: Sync {
@@ -75,7 +74,7 @@ macro_rules! api {
                 pub(crate) fn call<'a>(
                     self,
                     api: &'a impl Api,
-                    params: Option<&'a RawValue>,
+                    params: Option<&Params<'a>>,
                 ) -> Result<BoxFuture<'a, Result<Answer, RpcError>>, RpcError> {
                     Ok(match self {
                         $(Self::$method => {

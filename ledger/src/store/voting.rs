@@ -113,11 +113,13 @@ impl Store {
         if let Some(pending) = &save.pending {
             batch.put(Family::Meta, meta::PENDING, pending);
         }
-        let Some(safety) = save.safety else {
-            return batch.write();
-        };
-        batch.put(Family::Meta, meta::SAFETY, safety);
-        batch.write_synced()
+        if let Some(safety) = save.safety {
+            batch.put(Family::Meta, meta::SAFETY, safety);
+        }
+        batch.write()?;
+        // Commits go on while this waits for the disk.
+        drop(tree);
+        save.safety.map_or(Ok(()), |_| self.sync())
     }
 
     /// Returns once every write so far is on disk.

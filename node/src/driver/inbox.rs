@@ -25,6 +25,9 @@ const MIN_MESSAGE_BYTES: usize = 16 << 10;
 const VALIDATORS_QUEUE_BYTES: usize = 8 << 20;
 const OTHERS_QUEUE_BYTES: usize = 512 << 10;
 
+/// Hashing a block of this size takes less than waking a worker for it.
+const SMALL_BLOCK_BYTES: usize = 16 << 10;
+
 /// What an offered transaction holds in memory besides its bytes.
 pub(super) const OFFER_OVERHEAD_BYTES: usize = 192;
 
@@ -65,10 +68,16 @@ impl Inbox for Delivery {
 
     fn proposal(&self, encoded: Bytes, ticket: Ticket) -> Result<(), Full> {
         let shared = self.shared.upgrade().ok_or(Full)?;
-        shared.runtime.clone().spawn_blocking(move || match Block::decode(encoded) {
+        let (runtime, is_small) = (shared.runtime.clone(), encoded.len() <= SMALL_BLOCK_BYTES);
+        let decode = move || match Block::decode(encoded) {
             Ok(block) => shared.send(Input::Proposal { block: Arc::new(block), ticket }),
             Err(cause) => ticket.reject(cause),
-        });
+        };
+        if is_small {
+            decode()
+        } else {
+            drop(runtime.spawn_blocking(decode))
+        }
         Ok(())
     }
 

@@ -135,17 +135,28 @@ impl Outbox {
 
     /// Performs at once what no write precedes, and hands the rest to the writer.
     pub(super) fn push(&self, actions: Vec<Action>) -> Result<(), Closed> {
+        if self.outstanding.load(Ordering::Acquire) > 0 {
+            return self.queue(actions);
+        }
         let mut actions = actions.into_iter().peekable();
-        if self.outstanding.load(Ordering::Acquire) == 0 {
-            while let Some(action) = actions.next_if(|action| !is_write(action)) {
-                self.exits.perform(action)?;
-            }
+        while let Some(action) = actions.next_if(|action| !is_write(action)) {
+            self.exits.perform(action)?;
         }
-        if actions.peek().is_some() {
-            self.outstanding.fetch_add(1, Ordering::AcqRel);
-            self.batches.send(actions.collect()).map_err(|_| Closed)?;
+        // A commit rests on what a quorum has saved, so it need not wait for our next vote's sync.
+        let mut rest = Vec::from_iter(actions);
+        let may_overtake = !rest.iter().any(ends_epoch);
+        let commits = rest.extract_if(.., |it| may_overtake && matches!(it, Action::Commit(_)));
+        let commits = Vec::from_iter(commits);
+        self.queue(rest)?;
+        commits.into_iter().try_for_each(|commit| self.exits.perform(commit))
+    }
+
+    fn queue(&self, actions: Vec<Action>) -> Result<(), Closed> {
+        if actions.is_empty() {
+            return Ok(());
         }
-        Ok(())
+        self.outstanding.fetch_add(1, Ordering::AcqRel);
+        self.batches.send(actions).map_err(|_| Closed)
     }
 }
 

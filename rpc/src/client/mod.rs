@@ -90,13 +90,7 @@ impl Client {
         method: &str,
         params: &(impl Serialize + Sync),
     ) -> Result<T, ClientError> {
-        let result = self.request(method, Params(serde_json::value::to_raw_value(params))).await?;
-        serde_json::from_str(result.get())
-            .map_err(|cause| ClientError::new(&self.url, cause.into()))
-    }
-
-    // Not generic, so that the HTTP stack is compiled once.
-    async fn request(&self, method: &str, params: Params) -> Result<Box<RawValue>, ClientError> {
+        let params = Params(serde_json::value::to_raw_value(params));
         self.http.request(method, params).await.map_err(|cause| ClientError::new(&self.url, cause))
     }
 

@@ -13,7 +13,6 @@ use jsonrpsee::core::client::{ReceivedMessage, TransportReceiverT, TransportSend
 use jsonrpsee_client_transport::ws::{Url, WsTransportClientBuilder};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
-use serde_json::value::RawValue;
 
 use super::{CONNECT_TIMEOUT, Client, MAX_MESSAGE_BYTES};
 use crate::{ClientError, RpcError};
@@ -27,15 +26,13 @@ struct Reply {
 }
 
 #[derive(Deserialize)]
-struct Notification<'a> {
-    #[serde(borrow)]
-    params: Payload<'a>,
+struct Notification<T> {
+    params: Payload<T>,
 }
 
 #[derive(Deserialize)]
-struct Payload<'a> {
-    #[serde(borrow)]
-    result: &'a RawValue,
+struct Payload<T> {
+    result: T,
 }
 
 /// The last notification of a subscription that the node ends.
@@ -86,10 +83,11 @@ impl<T: DeserializeOwned> Subscription<T> {
     }
 
     fn parse(message: &[u8]) -> serde_json::Result<Result<T, Ending>> {
-        let result = serde_json::from_slice::<Notification<'_>>(message)?.params.result.get();
-        match serde_json::from_str::<Ending>(result) {
-            Ok(ending) => Ok(Err(ending)),
-            Err(_) => serde_json::from_str(result).map(Ok),
+        let message = str::from_utf8(message).map_err(serde::de::Error::custom)?;
+        // An item fails as an ending at its first key, so it is read only once.
+        match serde_json::from_str::<Notification<Ending>>(message) {
+            Ok(ending) => Ok(Err(ending.params.result)),
+            Err(_) => serde_json::from_str(message).map(|it: Notification<T>| Ok(it.params.result)),
         }
     }
 }

@@ -13,7 +13,7 @@ use super::feed::{ErasedFeed, Feed};
 use super::handler::Caller;
 use super::openrpc;
 use super::output::{Json, Message};
-use super::params::{self, ListError, Param, arguments, excerpt};
+use super::params::{self, ListError, Param, Params, arguments, excerpt};
 use super::quota::{Lease, Resource};
 use crate::api::{DISCOVER, Method, UNSUBSCRIBE};
 use crate::types::Text;
@@ -83,7 +83,7 @@ struct Envelope<'a> {
     #[serde(borrow)]
     method: Option<&'a RawValue>,
     #[serde(borrow)]
-    params: Option<&'a RawValue>,
+    params: Option<Params<'a>>,
 }
 
 fn present<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Option<&'a RawValue>, D::Error> {
@@ -93,7 +93,7 @@ fn present<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Option<&'a RawVal
 struct Call<'a> {
     id: Option<&'a RawValue>,
     method: Text<'a>,
-    params: Option<&'a RawValue>,
+    params: Option<Params<'a>>,
 }
 
 fn not_json(cause: impl std::fmt::Display) -> Message {
@@ -128,7 +128,7 @@ impl<'a> Call<'a> {
         if text(jsonrpc).is_none_or(|version| version.0 != "2.0") {
             return Err(not_a_request(id, "`jsonrpc` must be \"2.0\""));
         }
-        if params.is_some_and(|params| !params.get().starts_with(['{', '['])) {
+        if matches!(params, Some(Params::Scalar)) {
             return Err(not_a_request(id, "`params` must be an array or an object"));
         }
         let method = text(method).ok_or_else(|| not_a_request(id, "`method` must be a string"))?;
@@ -219,13 +219,12 @@ impl<'a> Exchange<'a> {
         if let Some(refusal) = &self.refusal {
             return Err(refusal.clone());
         }
+        let params = call.params.as_ref();
         match route {
-            Route::Api(method) => method.call(self.caller, call.params)?.await,
-            Route::Discover => {
-                arguments(call.params, []).map(|[]| Answer::value(openrpc::document()))
-            }
+            Route::Api(method) => method.call(self.caller, params)?.await,
+            Route::Discover => arguments(params, []).map(|[]| Answer::value(openrpc::document())),
             Route::Unsubscribe => {
-                let [id] = arguments(call.params, ["subscription"])?;
+                let [id] = arguments(params, ["subscription"])?;
                 let id = Param::read("subscription", id)?;
                 Ok(Answer::value(self.subscriber()?.unsubscribe(id)))
             }

@@ -40,7 +40,7 @@ pub(crate) use self::feed::Feed;
 use self::handler::GenesisFile;
 pub use self::node::{Admission, Event, Node, NodeStatus, Refusal, Tree, Whereabouts};
 pub(crate) use self::openrpc::OpenRpc;
-pub(crate) use self::params::{Param, arguments};
+pub(crate) use self::params::{Param, Params, arguments};
 use self::quota::Quotas;
 use self::reader::Reader;
 use self::transport::Access;

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::fmt;
 use std::marker::PhantomData;
 
-use serde::de::{self, DeserializeOwned, IgnoredAny, MapAccess, SeqAccess};
+use serde::de::{self, DeserializeOwned, MapAccess, SeqAccess};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
 
@@ -29,64 +29,92 @@ pub(super) fn invalid(name: &str, cause: impl fmt::Display) -> RpcError {
     ErrorKind::InvalidParams.error(format!("parameter `{name}`: {cause}"))
 }
 
-/// Splits `params` into one value for each of `names`. A parameter that is not among them is an
-/// error, since ignoring a misspelt `wait` or `height` would give a wrong answer.
-pub(crate) fn arguments<'a, const N: usize>(
-    params: Option<&'a RawValue>,
-    names: [&str; N],
-) -> Result<[Option<&'a RawValue>; N], RpcError> {
-    let mut values = [None; N];
-    if let Some(params) = params {
-        let splitter = Splitter { names: &names, values: &mut values };
-        let split = serde_json::Deserializer::from_str(params.get()).deserialize_any(splitter);
-        split.map_err(|error| ErrorKind::InvalidParams.error(cause(&error)))?;
+/// More than any method takes. What follows is not kept, since the call fails anyway.
+const MAX_PARAMS: usize = 16;
+
+/// A call's `params`. They are split while the request is read, which spares a pass over them.
+pub(crate) enum Params<'a> {
+    Positional(Vec<&'a RawValue>),
+    Named(Vec<(Text<'a>, &'a RawValue)>),
+    /// Neither an array nor an object.
+    Scalar,
+}
+
+impl<'de: 'a, 'a> Deserialize<'de> for Params<'a> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(Splitter)
     }
-    Ok(values)
 }
 
-struct Splitter<'s, 'a> {
-    names: &'s [&'s str],
-    values: &'s mut [Option<&'a RawValue>],
-}
+struct Splitter;
 
-impl Splitter<'_, '_> {
-    fn refuse<E: de::Error>(&self, what: fmt::Arguments<'_>) -> E {
-        match self.names {
-            [] => E::custom(format_args!("{what}; this method takes none")),
-            names => E::custom(format_args!("{what}; this method takes {}", names.join(", "))),
+macro_rules! scalars {
+    ($($visit:ident($type:ty)),*) => {$(
+        fn $visit<E>(self, _: $type) -> Result<Self::Value, E> {
+            Ok(Params::Scalar)
         }
-    }
+    )*};
 }
 
-impl<'a> de::Visitor<'a> for Splitter<'_, 'a> {
-    type Value = ();
+impl<'a> de::Visitor<'a> for Splitter {
+    type Value = Params<'a>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("an array or an object")
     }
 
-    fn visit_seq<A: SeqAccess<'a>>(self, mut list: A) -> Result<(), A::Error> {
-        for value in self.values.iter_mut() {
-            let Some(next) = list.next_element()? else { return Ok(()) };
-            *value = Some(next);
+    scalars!(visit_bool(bool), visit_i64(i64), visit_u64(u64), visit_f64(f64), visit_str(&str));
+
+    fn visit_seq<A: SeqAccess<'a>>(self, mut list: A) -> Result<Params<'a>, A::Error> {
+        let mut values = Vec::new();
+        while let Some(value) = list.next_element::<&RawValue>()? {
+            values.extend((values.len() < MAX_PARAMS).then_some(value));
         }
-        match list.next_element::<IgnoredAny>()? {
-            Some(_) => Err(self.refuse(format_args!("too many parameters"))),
-            None => Ok(()),
-        }
+        Ok(Params::Positional(values))
     }
 
-    fn visit_map<A: MapAccess<'a>>(self, mut map: A) -> Result<(), A::Error> {
-        while let Some(Text(name)) = map.next_key()? {
-            let Some(position) = self.names.iter().position(|known| *known == name) else {
-                return Err(self.refuse(format_args!("unknown parameter `{name:.64}`")));
-            };
-            if self.values[position].replace(map.next_value()?).is_some() {
-                return Err(de::Error::custom(format_args!("parameter `{name}` is given twice")));
+    fn visit_map<A: MapAccess<'a>>(self, mut map: A) -> Result<Params<'a>, A::Error> {
+        let mut entries = Vec::new();
+        while let Some(entry) = map.next_entry::<Text<'a>, &RawValue>()? {
+            entries.extend((entries.len() < MAX_PARAMS).then_some(entry));
+        }
+        Ok(Params::Named(entries))
+    }
+}
+
+/// Gives one value for each of `names`. A parameter that is not among them is an error, since
+/// ignoring a misspelt `wait` or `height` would give a wrong answer.
+pub(crate) fn arguments<'a, const N: usize>(
+    params: Option<&Params<'a>>,
+    names: [&str; N],
+) -> Result<[Option<&'a RawValue>; N], RpcError> {
+    const { assert!(N < MAX_PARAMS) };
+    let refuse = |what: &str| {
+        let taken = if N == 0 { "none".to_owned() } else { names.join(", ") };
+        ErrorKind::InvalidParams.error(format!("{what}; this method takes {taken}"))
+    };
+    let mut values = [None; N];
+    match params {
+        Some(Params::Positional(given)) if given.len() > N => {
+            return Err(refuse("too many parameters"));
+        }
+        Some(Params::Positional(given)) => {
+            values = std::array::from_fn(|position| given.get(position).copied());
+        }
+        Some(Params::Named(given)) => {
+            for (Text(name), value) in given {
+                let Some(position) = names.iter().position(|known| known == name) else {
+                    return Err(refuse(&format!("unknown parameter `{name:.64}`")));
+                };
+                if values[position].replace(*value).is_some() {
+                    let message = format!("parameter `{name}` is given twice");
+                    return Err(ErrorKind::InvalidParams.error(message));
+                }
             }
         }
-        Ok(())
+        Some(Params::Scalar) | None => {}
     }
+    Ok(values)
 }
 
 /// A type that a parameter may have.
@@ -146,4 +174,46 @@ pub(super) fn list<'a, T: Deserialize<'a>>(
     let items = reader.deserialize_seq(Collector(limit, &mut is_too_long, PhantomData));
     let items = items.and_then(|items| reader.end().map(|()| items));
     items.map_err(|error| if is_too_long { ListError::TooLong } else { ListError::Json(error) })
+}
+
+/// [`list`] for strings, given valid JSON. Where none has an escape, the quotes alone split them.
+pub(super) fn strings(json: &RawValue, limit: usize) -> Result<Vec<Text<'_>>, ListError> {
+    let json = json.get();
+    let mut marks = memchr::memchr2_iter(b'"', b'\\', json.as_bytes());
+    let (mut texts, mut end, mut separator) = (Vec::new(), 0, "[");
+    while let (Some(open), Some(close)) = (marks.next(), marks.next()) {
+        let is_plain = json[end..open].trim_ascii() == separator && json.as_bytes()[close] == b'"';
+        if !is_plain || texts.len() == limit {
+            break;
+        }
+        texts.push(Text(Cow::Borrowed(&json[open + 1..close])));
+        (end, separator) = (close + 1, ",");
+    }
+    if json[end..].trim_ascii() == "]" { Ok(texts) } else { list(json, limit) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_quick_split_agrees_with_the_json_parser() {
+        let plain = |texts: Result<Vec<Text<'_>>, ListError>| match texts {
+            Ok(texts) => Ok(Vec::from_iter(texts.into_iter().map(|text| text.0.into_owned()))),
+            Err(error) => Err(matches!(error, ListError::TooLong)),
+        };
+        let items = [r#""a""#, r#""""#, r#""é,]""#, r#""a\"b""#, r#""\\""#, r#"["a"]"#, "1"];
+        let mut cases = vec!["[]".to_owned(), r#""a""#.to_owned(), r#"{"a":"b"}"#.to_owned()];
+        for first in items {
+            cases.push(format!("[{first}]"));
+            for second in items {
+                cases.push(format!("[{first},{second}]"));
+                cases.push(format!("[ {first} ,\n{second}, {first} ]"));
+            }
+        }
+        for (case, limit) in cases.iter().flat_map(|case| [(case, 2), (case, 3)]) {
+            let json: &RawValue = serde_json::from_str(case).unwrap();
+            assert_eq!(plain(strings(json, limit)), plain(list(case, limit)), "{case}");
+        }
+    }
 }

@@ -154,7 +154,9 @@ impl Batch<'_> {
             json.push('"');
         }
         json.push(']');
-        Self(Cow::Owned(RawValue::from_string(json).expect("base64 needs no escapes")))
+        // SAFETY: this is an array of strings of base64, which needs no escapes.
+        #[allow(unsafe_code)]
+        Self(Cow::Owned(unsafe { RawValue::from_string_unchecked(json) }))
     }
 }
 

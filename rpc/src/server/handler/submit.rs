@@ -10,7 +10,7 @@ use super::{Caller, Result};
 use crate::server::params::{self, ListError, invalid};
 use crate::server::quota::Resource;
 use crate::server::{Admission, Backend, Refusal};
-use crate::types::{Amount, Base64, Batch, DryRun, Outcome, Stage, Text, TransactionStatus};
+use crate::types::{Amount, Base64, Batch, DryRun, Outcome, Stage, TransactionStatus};
 use crate::{ErrorKind, RpcError};
 
 const MAX_BATCH_TRANSACTIONS: usize = 65_536;
@@ -53,8 +53,8 @@ impl Caller {
         batch: &Batch<'_>,
         patience: Option<Duration>,
     ) -> Result<Vec<Outcome>> {
-        let texts: Vec<Text<'_>> =
-            params::list(batch.0.get(), MAX_BATCH_TRANSACTIONS).map_err(|error| match error {
+        let texts =
+            params::strings(&batch.0, MAX_BATCH_TRANSACTIONS).map_err(|error| match error {
                 ListError::Json(error) => invalid("transactions", params::cause(&error)),
                 ListError::TooLong => {
                     let message =

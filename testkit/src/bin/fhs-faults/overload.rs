@@ -2,22 +2,20 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use fhs_testkit::{Cluster, Value, json};
 
-use crate::process::{bench, highest, keeping_failures, memory_mib, total};
+use crate::process::{bench, find_peak, highest, keeping_failures, memory_mib, number, total};
 
 const OVERLOAD: f64 = 10.0;
 const LEAST_SHARE_OF_PEAK: f64 = 0.8;
 const MOST_MEMORY_MIB: u64 = 1024;
-const FIRST_RATE: u64 = 4_000;
-const STEP_SECONDS: u64 = 5;
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
     #[arg(long, default_value = "log", value_parser = ["accounts", "log"])]
     app: String,
-    /// The chain's peak rate [default: found by doubling the offered rate]
+    /// The chain's peak rate [default: found by raising the offered rate]
     #[arg(long)]
     peak: Option<f64>,
     /// How long the overload lasts
@@ -43,7 +41,7 @@ fn overload(cluster: &Cluster, peak: f64, arguments: &Arguments) -> Result<bool>
     let traffic = bench(cluster, (OVERLOAD * peak) as u64, arguments.seconds)?;
     let timeouts = total(cluster, "fhs_timeouts_total") - timeouts_before;
     let memory_mib = highest(cluster, |node| memory_mib(node, "VmHWM"))?;
-    let share = tps(&traffic)? / peak;
+    let share = number(&traffic, "tps")? / peak;
     cluster.commit(0);
 
     let checks = [
@@ -64,22 +62,4 @@ fn overload(cluster: &Cluster, peak: f64, arguments: &Arguments) -> Result<bool>
     });
     println!("{report:#}");
     Ok(checks.iter().all(|&(_, has_held)| has_held))
-}
-
-/// Doubles the offered rate until the chain falls well short of it.
-fn find_peak(cluster: &Cluster) -> Result<f64> {
-    let (mut rate, mut peak) = (FIRST_RATE, 0.0_f64);
-    loop {
-        let committed = tps(&bench(cluster, rate, STEP_SECONDS)?)?;
-        eprintln!("offered {rate} tx/s, committed {committed:.0}");
-        peak = peak.max(committed);
-        if committed < 0.8 * rate as f64 {
-            return Ok(peak);
-        }
-        rate *= 2;
-    }
-}
-
-fn tps(report: &Value) -> Result<f64> {
-    report["tps"].as_f64().context("fhs bench gave no rate")
 }

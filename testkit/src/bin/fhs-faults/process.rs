@@ -1,10 +1,14 @@
 //! Measures node processes, and drives them with `fhs bench`.
 
 use std::fs;
+use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use fhs_testkit::{Cluster, Node, PATIENCE, Value};
+
+const FIRST_RATE: f64 = 4_000.0;
+const STEP_SECONDS: u64 = 3;
 
 /// A memory figure of `/proc/PID/status`, such as `VmRSS`.
 pub(crate) fn memory_mib(node: &Node, field: &str) -> Result<u64> {
@@ -16,6 +20,17 @@ pub(crate) fn memory_mib(node: &Node, field: &str) -> Result<u64> {
 
 pub(crate) fn file_descriptors(node: &Node) -> Result<u64> {
     Ok(fs::read_dir(format!("/proc/{}/fd", node.pid()))?.count() as u64)
+}
+
+/// The size of a node's `data/`, in which files come and go meanwhile.
+pub(crate) fn disk_bytes(node: &Node) -> u64 {
+    fn size(path: &Path) -> u64 {
+        match fs::read_dir(path) {
+            Ok(entries) => entries.flatten().map(|entry| size(&entry.path())).sum(),
+            Err(_) => path.metadata().map_or(0, |file| file.len()),
+        }
+    }
+    size(&node.home().join("data"))
 }
 
 /// The highest of a figure among the nodes.
@@ -50,6 +65,24 @@ pub(crate) fn bench_with(
     // It also reports when some of what was accepted did not commit, which the caller judges.
     let report = serde_json::from_str::<Value>(&output.stdout).ok();
     report.filter(|report| report["tps"].is_number()).with_context(|| output.to_string())
+}
+
+pub(crate) fn number(report: &Value, key: &str) -> Result<f64> {
+    report[key].as_f64().with_context(|| format!("no {key} in {report}"))
+}
+
+/// Raises the offered rate by half at a time, until the chain falls well short of it.
+pub(crate) fn find_peak(cluster: &Cluster) -> Result<f64> {
+    let (mut rate, mut peak) = (FIRST_RATE, 0.0_f64);
+    loop {
+        let committed = number(&bench(cluster, rate as u64, STEP_SECONDS)?, "tps")?;
+        eprintln!("offered {rate:.0} tx/s, committed {committed:.0}");
+        peak = peak.max(committed);
+        if committed < 0.75 * rate {
+            return Ok(peak);
+        }
+        rate *= 1.5;
+    }
 }
 
 /// Runs `work` on `cluster`, whose homes and logs stay unless it passes.

@@ -1,4 +1,5 @@
-//! Steady traffic for a long time, during which memory and file descriptors must level off.
+//! Steady traffic for a long time, during which memory, file descriptors and the disk of a node
+//! that prunes must level off.
 
 use std::path::PathBuf;
 use std::thread;
@@ -8,12 +9,19 @@ use anyhow::{Result, anyhow, ensure};
 use fhs_testkit::{Cluster, json, wait_within};
 use serde::Serialize;
 
-use crate::process::{bench, file_descriptors, highest, keeping_failures, memory_mib, total};
+use crate::process::{
+    bench, disk_bytes, file_descriptors, highest, keeping_failures, memory_mib, total,
+};
 
 const SAMPLES: u32 = 60;
 /// How far the last third of the run may rise above the middle third, in which caches have filled.
 const MEMORY_SLACK_PERCENT: u64 = 10;
 const DESCRIPTOR_SLACK: u64 = 16;
+/// Pruned index entries stay until a compaction meets them.
+const DISK_SLACK_PERCENT: u64 = 25;
+
+const PRUNING_NODE: usize = 3;
+const KEPT_BLOCKS: u64 = 2000;
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -29,17 +37,21 @@ pub(crate) struct Arguments {
     fhs: Option<PathBuf>,
 }
 
-/// The highest figures among the nodes at one moment.
+/// The highest figures among the nodes at one moment, and the pruning node's disk.
 #[derive(Clone, Copy, Debug, Serialize)]
 struct Sample {
     seconds: u64,
     memory_mib: u64,
     file_descriptors: u64,
+    disk_mib: u64,
 }
 
 pub(crate) fn run(arguments: &Arguments) -> Result<bool> {
     let builder = Cluster::builder(crate::binary(arguments.fhs.as_deref())?).app(&arguments.app);
-    keeping_failures(builder.start(), |cluster| soak(cluster, arguments))
+    let cluster = builder.init();
+    cluster.node(PRUNING_NODE).configure("storage.keep_blocks", KEPT_BLOCKS);
+    cluster.start_all();
+    keeping_failures(cluster, |cluster| soak(cluster, arguments))
 }
 
 fn soak(cluster: &Cluster, arguments: &Arguments) -> Result<bool> {
@@ -53,6 +65,7 @@ fn soak(cluster: &Cluster, arguments: &Arguments) -> Result<bool> {
                 seconds: started.elapsed().as_secs(),
                 memory_mib: highest(cluster, |node| memory_mib(node, "VmRSS"))?,
                 file_descriptors: highest(cluster, file_descriptors)?,
+                disk_mib: disk_bytes(cluster.node(PRUNING_NODE)) >> 20,
             };
             eprintln!("{}", json!(sample));
             samples.push(sample);
@@ -66,8 +79,10 @@ fn soak(cluster: &Cluster, arguments: &Arguments) -> Result<bool> {
         [0, 1, 2].map(|n| third(n).iter().map(figure).max().unwrap_or_default())
     };
     let (memory, descriptors) = (peaks(|s| s.memory_mib), peaks(|s| s.file_descriptors));
+    let disk = peaks(|sample| sample.disk_mib);
     let has_passed = 100 * memory[2] <= (100 + MEMORY_SLACK_PERCENT) * memory[1]
         && descriptors[2] <= descriptors[1] + DESCRIPTOR_SLACK
+        && 100 * disk[2] <= (100 + DISK_SLACK_PERCENT) * disk[1]
         && traffic["accepted"] == traffic["committed"];
     let report = json!({
         "app": arguments.app,
@@ -77,6 +92,8 @@ fn soak(cluster: &Cluster, arguments: &Arguments) -> Result<bool> {
         "bench": traffic,
         "peak_memory_mib_by_third": memory,
         "peak_file_descriptors_by_third": descriptors,
+        "peak_pruned_disk_mib_by_third": disk,
+        "unpruned_disk_mib": disk_bytes(cluster.node(0)) >> 20,
         "passed": has_passed,
     });
     println!("{report:#}");

@@ -8,15 +8,11 @@ use fhs_genesis::AccountKey;
 use fhs_simulator::plot::{self, Panel, Series};
 use fhs_testkit::{Cluster, Node, Value, Wallet, json};
 
-use super::{Arguments, number};
-use crate::process::{bench_with, highest, memory_mib};
+use super::{Arguments, SATURATION};
+use crate::process::{bench_with, disk_bytes, highest, memory_mib, number};
 
-/// Offered rates that are a little more than two cores can commit.
-pub(super) const LOG_SATURATION: u64 = 100_000;
-const ACCOUNTS_SATURATION: u64 = 25_000;
-
-const LOG_RATES: [u64; 6] = [1_000, 10_000, 20_000, 40_000, 50_000, 60_000];
-const ACCOUNTS_RATES: [u64; 5] = [1_000, 3_000, 6_000, 9_000, 12_000];
+/// The shares of the peak rate at which the curve is measured.
+const CURVE: [f64; 6] = [0.03, 0.15, 0.3, 0.45, 0.6, 0.75];
 
 /// Two heartbeats.
 const IDLE: Duration = Duration::from_secs(120);
@@ -27,13 +23,14 @@ fn with_memory(cluster: &Cluster, mut report: Value) -> Result<Value> {
 }
 
 pub(super) fn log(arguments: &Arguments) -> Result<Value> {
+    let saturating = arguments.rate("log", SATURATION)?;
     let run = |rate| {
         let cluster = arguments.chain("log")?.start();
         with_memory(&cluster, bench_with(&cluster, rate, arguments.seconds, &[])?)
     };
     Ok(json!({
         "at_1000": arguments.median("p50_ms", || run(1_000))?,
-        "peak": arguments.median("tps", || run(LOG_SATURATION))?,
+        "peak": arguments.median("tps", || run(saturating))?,
     }))
 }
 
@@ -41,9 +38,10 @@ pub(super) fn accounts(arguments: &Arguments) -> Result<Value> {
     let (check_us, cores) = (signature_check_us()?, std::thread::available_parallelism()?.get());
     let limit_tps = cores as f64 * 1e6 / (4.0 * check_us);
     let mut report = json!({ "signature_check_us": check_us, "signature_limit_tps": limit_tps });
+    let rate = arguments.rate("accounts", SATURATION)?;
     for accounts in ["100000", "1000000"] {
         let (cluster, more) = (arguments.chain("accounts")?.start(), ["--accounts", accounts]);
-        let run = || bench_with(&cluster, ACCOUNTS_SATURATION, arguments.seconds, &more);
+        let run = || bench_with(&cluster, rate, arguments.seconds, &more);
         report[accounts] = with_memory(&cluster, arguments.median("tps", run)?)?;
     }
     Ok(report)
@@ -66,13 +64,12 @@ fn signature_check_us() -> Result<f64> {
 
 pub(super) fn curve(arguments: &Arguments) -> Result<Value> {
     let (mut panels, mut report) = (Vec::new(), json!({}));
-    for (app, rates) in [("log", &LOG_RATES[..]), ("accounts", &ACCOUNTS_RATES[..])] {
-        let cluster = arguments.chain(app)?.start();
-        let more = ["--accounts", "100000"];
-        let run = |&rate| bench_with(&cluster, rate, arguments.seconds, &more);
-        let runs = rates.iter().map(run).collect::<Result<Vec<_>>>()?;
+    for app in ["log", "accounts"] {
+        let (peak, cluster) = (arguments.rate(app, 1.0)? as f64, arguments.chain(app)?.start());
+        let run = |share| bench_with(&cluster, (share * peak) as u64, arguments.seconds / 2, &[]);
+        let runs = CURVE.into_iter().map(run).collect::<Result<Vec<_>>>()?;
         let series = |name: &str, key, colour| {
-            let point = |run| Ok(((number(run, "tps")? / 1000.0).round(), number(run, key)?));
+            let point = |run| Ok(((number(run, "tps")? / 100.0).round() / 10.0, number(run, key)?));
             let points = runs.iter().map(point).collect::<Result<_>>()?;
             anyhow::Ok(Series { name: name.to_owned(), colour, dashes: 0, points })
         };
@@ -97,9 +94,9 @@ pub(super) fn idle(arguments: &Arguments) -> Result<Value> {
     cluster.commit(0);
     std::thread::sleep(Duration::from_secs(5));
     let node = cluster.node(0);
-    let (cpu_before, bytes_before) = (cpu_seconds(node)?, size_bytes(&node.home().join("data"))?);
+    let (cpu_before, bytes_before) = (cpu_seconds(node)?, disk_bytes(node));
     std::thread::sleep(IDLE);
-    let grown = size_bytes(&node.home().join("data"))?.saturating_sub(bytes_before);
+    let grown = disk_bytes(node).saturating_sub(bytes_before);
     Ok(json!({
         "percent_of_a_core": 100.0 * (cpu_seconds(node)? - cpu_before) / IDLE.as_secs_f64(),
         "disk_mb_a_day": grown as f64 / 1e6 * 86_400.0 / IDLE.as_secs_f64(),
@@ -128,11 +125,4 @@ fn cpu_seconds(node: &Node) -> Result<f64> {
         nanoseconds += statistics.split(' ').next().unwrap_or_default().parse::<f64>()?;
     }
     Ok(nanoseconds / 1e9)
-}
-
-fn size_bytes(path: &std::path::Path) -> Result<u64> {
-    if !path.is_dir() {
-        return Ok(path.metadata()?.len());
-    }
-    fs::read_dir(path)?.map(|entry| size_bytes(&entry?.path())).sum()
 }

@@ -5,11 +5,17 @@ mod load;
 mod recovery;
 mod scale;
 
+use std::cell::OnceCell;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 use fhs_testkit::{Builder, Cluster, Value, json};
+
+use crate::process::{find_peak, number};
+
+/// The share of the peak rate that is offered to saturate a chain.
+const SATURATION: f64 = 1.2;
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Figure {
@@ -54,11 +60,23 @@ pub(crate) struct Arguments {
     /// The binary under test [default: the one beside this program]
     #[arg(long)]
     fhs: Option<PathBuf>,
+    #[arg(skip)]
+    peaks: [OnceCell<f64>; 2],
 }
 
 impl Arguments {
     fn chain(&self, app: &str) -> Result<Builder> {
         Ok(Cluster::builder(crate::binary(self.fhs.as_deref())?).app(app))
+    }
+
+    /// This share of what four validators can commit on this machine, which is found only once.
+    fn rate(&self, app: &str, share: f64) -> Result<u64> {
+        let known = &self.peaks[usize::from(app == "log")];
+        let peak = match known.get() {
+            Some(peak) => *peak,
+            None => find_peak(&self.chain(app)?.start())?,
+        };
+        Ok((share * known.get_or_init(|| peak)) as u64)
     }
 
     /// The run whose `key` is the median.
@@ -71,10 +89,6 @@ impl Arguments {
         runs.sort_by(|a, b| a.0.total_cmp(&b.0));
         Ok(runs.swap_remove(runs.len() / 2).1)
     }
-}
-
-fn number(report: &Value, key: &str) -> Result<f64> {
-    report[key].as_f64().with_context(|| format!("no {key} in {report}"))
 }
 
 /// Prints one line of JSON for each figure.

@@ -5,9 +5,8 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use fhs_testkit::{Value, json, wait_until};
 
-use super::load::LOG_SATURATION;
-use super::{Arguments, number};
-use crate::process::bench_with;
+use super::{Arguments, SATURATION};
+use crate::process::{bench_with, number};
 
 pub(super) fn dead(arguments: &Arguments) -> Result<Value> {
     arguments.median("p50_ms", || {
@@ -32,8 +31,8 @@ pub(super) fn dead(arguments: &Arguments) -> Result<Value> {
 /// The time includes the start of the process and its first connections.
 pub(super) fn catch_up(arguments: &Arguments) -> Result<Value> {
     let mut report = json!({});
-    for (app, rate) in [("log", 50_000), ("accounts", 12_000)] {
-        let cluster = arguments.chain(app)?.start();
+    for app in ["log", "accounts"] {
+        let (rate, cluster) = (arguments.rate(app, 1.0)?, arguments.chain(app)?.start());
         bench_with(&cluster, 1_000, 1, &[])?;
         cluster.node(3).stop();
         let missed = number(&bench_with(&cluster, rate, 2 * arguments.seconds, &[])?, "committed")?;
@@ -41,16 +40,16 @@ pub(super) fn catch_up(arguments: &Arguments) -> Result<Value> {
         cluster.node(3).spawn();
         cluster.node(3).wait_height(height);
         let seconds = started.elapsed().as_secs_f64();
-        report[app] = json!({ "missed": missed, "seconds": seconds, "tps": missed / seconds });
+        report[app] = json!({ "missed": missed, "seconds": seconds, "tps": missed / seconds, "peak_tps": rate });
     }
     Ok(report)
 }
 
 pub(super) fn history(arguments: &Arguments) -> Result<Value> {
-    let cluster = arguments.chain("log")?.start();
+    let (rate, cluster) = (arguments.rate("log", SATURATION)?, arguments.chain("log")?.start());
     let (mut transactions, mut reports) = (0.0, Vec::new());
     for round in 1..=10 {
-        let traffic = bench_with(&cluster, LOG_SATURATION, arguments.seconds / 2, &[])?;
+        let traffic = bench_with(&cluster, rate, arguments.seconds / 2, &[])?;
         transactions += number(&traffic, "committed")?;
         if [1, 10].contains(&round) {
             let height = cluster.rpc(0).height();

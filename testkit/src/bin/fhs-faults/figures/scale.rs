@@ -5,14 +5,13 @@ use std::time::Duration;
 use anyhow::Result;
 use fhs_testkit::{Condition, Node, Proxy, Value, json};
 
-use super::load::LOG_SATURATION;
-use super::{Arguments, number};
-use crate::process::{bench_with, total};
+use super::{Arguments, SATURATION};
+use crate::process::{bench_with, number, total};
 
 const DELAY: Duration = Duration::from_millis(50);
 
 pub(super) fn validators(arguments: &Arguments) -> Result<Value> {
-    let mut reports = Vec::new();
+    let (rate, mut reports) = (arguments.rate("log", SATURATION)?, Vec::new());
     for count in [4, 7, 16, 31] {
         let cluster = arguments.chain("log")?.validators(count).start();
         let height = cluster.rpc(0).height();
@@ -20,8 +19,7 @@ pub(super) fn validators(arguments: &Arguments) -> Result<Value> {
         let view_ms =
             1000.0 * number(&light, "seconds")? / (cluster.rpc(0).height() - height) as f64;
         // Every validator handles every transaction, and all share this machine.
-        let heavy =
-            bench_with(&cluster, 4 * LOG_SATURATION / count as u64, arguments.seconds / 2, &[])?;
+        let heavy = bench_with(&cluster, 4 * rate / count as u64, arguments.seconds / 2, &[])?;
         let timeouts = total(&cluster, "fhs_timeouts_total");
         reports.push(json!({
             "validators": count,
@@ -36,10 +34,10 @@ pub(super) fn validators(arguments: &Arguments) -> Result<Value> {
 
 /// Entries of 8 KiB, so that the blocks fill.
 pub(super) fn blocks(arguments: &Arguments) -> Result<Value> {
-    let mut reports = Vec::new();
+    let (rate, mut reports) = (arguments.rate("log", 0.15)?, Vec::new());
     for bytes in [1_000_000, 2_000_000] {
         let cluster = arguments.chain("log")?.param("max_block_bytes", bytes).start();
-        let traffic = bench_with(&cluster, 12_000, arguments.seconds / 2, &["--size", "8192"])?;
+        let traffic = bench_with(&cluster, rate, arguments.seconds / 2, &["--size", "8192"])?;
         let (megabytes, blocks) =
             (number(&traffic, "committed")? * 8192e-6, cluster.rpc(0).height() as f64);
         reports.push(json!({

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use anyhow::Result;
-use fhs_genesis::{AccountKey, Genesis, Home, NetworkSecret, ValidatorSecret};
+use fhs_genesis::{AccountKey, Home, NetworkSecret, ValidatorSecret};
 use fhs_ledger::accounts::Accounts;
 use fhs_node::{Config, Launch, Node};
 use fhs_testkit::{Ports, Rpc, Value, Wallet, base64, json};
@@ -36,7 +36,8 @@ impl Served {
         config.rpc.max_wait_ms = 1.try_into()?;
         let (network, secret) = (NetworkSecret::generate(), ValidatorSecret::generate());
         let entry = secret.entry("node0", &ports.address(0).to_string(), network.network_key());
-        let genesis = Genesis { validators: vec![entry], ..chain.genesis.clone() };
+        let mut genesis = chain.genesis.clone();
+        genesis.validators = vec![entry];
         home.create(&network, None)?;
         home.add_validator_key(&secret, None)?;
 
