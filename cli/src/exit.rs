@@ -1,6 +1,6 @@
 //! Exit codes, by which a script can tell failures apart.
 
-use std::process::ExitCode;
+use std::io::{self, Write};
 use std::{env, fmt};
 
 use fhs_rpc::{ClientError, RpcError};
@@ -20,10 +20,11 @@ Exit codes:
   6  unverified: a proof does not hold
   7  pending: the wait ended before the transaction committed";
 
-/// The kinds of failure. An error that names none is [`Exit::Error`].
+/// How the program ends. An error that names none is [`Exit::Error`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
 pub(crate) enum Exit {
+    Done = 0,
     Error = 1,
     Usage = 2,
     Refused = 3,
@@ -37,6 +38,18 @@ impl Exit {
     /// An error that ends the program with this code. More context may be added to it.
     pub(crate) fn error(self, message: impl fmt::Display) -> anyhow::Error {
         Classified { exit: self, message: format!("{message:#}") }.into()
+    }
+
+    /// Ends the process without running C++ destructors, which would abort it if another thread
+    /// were still inside RocksDB.
+    #[allow(unsafe_code)]
+    pub(crate) fn now(self) -> ! {
+        // SAFETY: this is the C library's declaration, and any status is allowed.
+        unsafe extern "C" {
+            safe fn _exit(status: std::ffi::c_int) -> !;
+        }
+        let _ = io::stdout().flush();
+        _exit(self as _)
     }
 
     fn of(error: &anyhow::Error) -> Self {
@@ -69,29 +82,29 @@ impl std::error::Error for Classified {}
 
 /// Shows `error`, and gives its exit code. With `--json` it is also the command's one value, unless
 /// the command has printed another.
-pub(crate) fn report(error: &anyhow::Error, out: &Output) -> ExitCode {
+pub(crate) fn report(error: &anyhow::Error, out: &Output) -> Exit {
     let (exit, message) = (Exit::of(error), describe(error));
     out.note(format_args!("error: {message}"));
     finish(exit, &message, out)
 }
 
 /// Shows what the parser has to say: a mistake, or the help or version that was asked for.
-pub(crate) fn report_usage(error: &clap::Error) -> ExitCode {
+pub(crate) fn report_usage(error: &clap::Error) -> Exit {
     let _ = error.print();
     if !error.use_stderr() {
-        return ExitCode::SUCCESS;
+        return Exit::Done;
     }
     let (text, is_json) = (error.to_string(), env::args_os().any(|word| word == "--json"));
     let message = text.trim_start_matches("error: ").split("\n\n").next().unwrap_or_default();
     finish(Exit::Usage, message, &Output::new(is_json))
 }
 
-fn finish(exit: Exit, message: &str, out: &Output) -> ExitCode {
+fn finish(exit: Exit, message: &str, out: &Output) -> Exit {
     if out.is_json() && !out.has_printed() {
         // Standard output may be the very thing that failed.
         let _ = out.print(&json!({ "error": { "kind": exit, "message": message } }), "");
     }
-    ExitCode::from(exit as u8)
+    exit
 }
 
 /// The chain of causes, each once, though some errors already quote their source.

@@ -25,10 +25,9 @@ mod tx;
 mod validators;
 mod version;
 
-use std::process::ExitCode;
-
 use clap::{CommandFactory, Parser, Subcommand};
 
+use crate::exit::Exit;
 use crate::output::Output;
 
 #[global_allocator]
@@ -113,10 +112,10 @@ fn completions(shell: clap_complete::Shell, out: &Output) -> anyhow::Result<()> 
     out.print(&serde_json::json!({ "script": script }), &script)
 }
 
-fn main() -> ExitCode {
+fn main() -> ! {
     let cli = match Cli::try_parse() {
         Ok(cli) => cli,
-        Err(error) => return exit::report_usage(&error),
+        Err(error) => exit::report_usage(&error).now(),
     };
     let out = Output::new(cli.json);
     let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| {
@@ -125,5 +124,5 @@ fn main() -> ExitCode {
         runtime.shutdown_background();
         outcome
     });
-    outcome.map_or_else(|error| exit::report(&error, &out), |()| ExitCode::SUCCESS)
+    outcome.map_or_else(|error| exit::report(&error, &out), |()| Exit::Done).now()
 }

@@ -1,7 +1,7 @@
 //! `fhs run`: one node, until it is told to stop.
 
 use std::time::Duration;
-use std::{future, io, process, thread};
+use std::{future, io, thread};
 
 use anyhow::Context;
 use clap::Args;
@@ -98,7 +98,7 @@ fn watch_for_stop(mut signals: Signals, with_stdin: bool) -> oneshot::Receiver<(
             _ = signals.next(), if !with_stdin => tracing::warn!("stopping at once"),
             () = tokio::time::sleep(SHUTDOWN_LIMIT) => tracing::error!("shutdown is stuck"),
         }
-        process::exit(1);
+        exit::Exit::Error.now();
     });
     receiver
 }

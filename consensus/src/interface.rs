@@ -121,8 +121,8 @@ pub enum Action {
     /// Send a message.
     Send(Recipient, Message),
     /// Execute and save these blocks, and report each with [`Event::Executed`]. This may run behind,
-    /// or ahead of earlier saves. But a commit that ends an epoch keeps its place, and must be synced
-    /// before any later `Persist`.
+    /// or pass saves other than a `Persist`. But a commit that ends an epoch keeps its place, and
+    /// must be synced before any later `Persist`.
     Commit(Commit),
     /// Pick transactions for a child of [`Replica::branch`](crate::Replica::branch), and answer
     /// with [`Event::Assembled`] before any other event.

@@ -201,7 +201,7 @@ impl Node {
         }
         self.rpc.stop().await;
         self.shared.stop();
-        let outcome = outcome.and(self.threads.join().await);
+        let outcome = outcome.and(self.threads.join_all().await);
         self.network.stop().await;
         if let Err(error) = saved::save(&self.shared.mempool, &self.home.data_dir()) {
             tracing::warn!(%error, "cannot save the mempool");

@@ -47,4 +47,13 @@ impl Threads {
         }
         Ok(())
     }
+
+    /// Waits for all to end, and gives the first failure.
+    pub(crate) async fn join_all(&mut self) -> Result<(), Error> {
+        let mut outcome = Ok(());
+        while self.running > 0 {
+            outcome = outcome.and(self.join().await);
+        }
+        outcome
+    }
 }

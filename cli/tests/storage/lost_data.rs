@@ -85,20 +85,26 @@ fn a_validator_that_is_restored_from_a_backup_never_signs_twice(protocol: &str) 
 #[test]
 fn a_validator_never_goes_by_the_safety_record_in_another_node_s_database() {
     let cluster = audited_cluster("pipelined");
+    let (node, run_on) = (cluster.node(3), || (0..10).for_each(|_| _ = cluster.commit(0)));
     // Node 0 has run on by then, so its record passes for a later one of node 3's.
-    let back_up = |name: &str| {
-        (0..10).for_each(|_| _ = cluster.commit(0));
-        db(&cluster, &format!("backup --home node0 --out {name}")).json();
-    };
     survive(&cluster, false, |_| {
-        back_up("first");
+        run_on();
+        db(&cluster, "backup --home node0 --out first").json();
         assert_eq!(db(&cluster, "restore first --home node3").json()["kept_safety_record"], true);
     });
-    survive(&cluster, true, |node| {
-        back_up("second");
-        fs::remove_dir_all(node.home().join("data")).unwrap();
-        fs::rename(cluster.dir().join("second"), node.home().join("data")).unwrap();
-    });
+
+    // Without node 1 each QC needs node 3, so none is above its mark to end its silence.
+    cluster.node(1).stop();
+    cluster.commit(3);
+    node.kill();
+    db(&cluster, "backup --home node0 --out second").json();
+    fs::remove_dir_all(node.home().join("data")).unwrap();
+    fs::rename(cluster.dir().join("second"), node.home().join("data")).unwrap();
+    node.start();
+    node.wait_log(SILENCE);
+    cluster.start_all();
+    cluster.commit(3);
+    cluster.assert_one_chain();
 }
 
 /// `accounts`, as a faulty machine starts it: with one key too many.

@@ -142,11 +142,13 @@ impl Outbox {
         while let Some(action) = actions.next_if(|action| !is_write(action)) {
             self.exits.perform(action)?;
         }
-        // A commit rests on what a quorum has saved, so it need not wait for our next vote's sync.
+        // A commit rests on what a quorum has synced, so it may pass blocks that wait to be saved.
+        // It may not pass a vote, which could be part of that quorum.
         let mut rest = Vec::from_iter(actions);
-        let may_overtake = !rest.iter().any(ends_epoch);
-        let commits = rest.extract_if(.., |it| may_overtake && matches!(it, Action::Commit(_)));
-        let commits = Vec::from_iter(commits);
+        let is_barrier = |it: &Action| matches!(it, Action::Persist(_)) || ends_epoch(it);
+        let barrier = rest.iter().position(is_barrier).unwrap_or(rest.len());
+        let commits =
+            Vec::from_iter(rest.extract_if(..barrier, |it| matches!(it, Action::Commit(_))));
         self.queue(rest)?;
         commits.into_iter().try_for_each(|commit| self.exits.perform(commit))
     }

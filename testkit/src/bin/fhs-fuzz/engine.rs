@@ -51,7 +51,9 @@ impl<'a> Target<'a> {
                     ))
                 });
         });
-        if allocated.bytes_max > ALLOCATION_BYTES + ALLOCATION_PER_INPUT_BYTE * input.len() as u64 {
+        let allowed = ALLOCATION_BYTES + ALLOCATION_PER_INPUT_BYTE * input.len() as u64;
+        // Printing a panic's backtrace allocates too.
+        if verdict.is_ok() && allocated.bytes_max > allowed {
             verdict = Err("a large allocation".into());
         }
         (verdict, allocated.bytes_max)
