@@ -147,10 +147,10 @@ impl Outbox {
         let mut rest = Vec::from_iter(actions);
         let is_barrier = |it: &Action| matches!(it, Action::Persist(_)) || ends_epoch(it);
         let barrier = rest.iter().position(is_barrier).unwrap_or(rest.len());
-        let commits =
-            Vec::from_iter(rest.extract_if(..barrier, |it| matches!(it, Action::Commit(_))));
-        self.queue(rest)?;
-        commits.into_iter().try_for_each(|commit| self.exits.perform(commit))
+        for commit in rest.extract_if(..barrier, |it| matches!(it, Action::Commit(_))) {
+            self.exits.perform(commit)?;
+        }
+        self.queue(rest)
     }
 
     fn queue(&self, actions: Vec<Action>) -> Result<(), Closed> {
