@@ -14,14 +14,19 @@ use crate::mempool::{Mempool, Room};
 use crate::network::Network;
 
 /// A block with this many transactions, or bytes, makes the chain count as busy.
-const BUSY_TRANSACTIONS: usize = 128;
+const BUSY_TRANSACTIONS: usize = 512;
 const BUSY_BYTES: usize = 256 << 10;
+
+/// A smaller one does if it follows the last this soon, since our own turn is then not long in coming.
+const BRISK_TRANSACTIONS: usize = 128;
+const BRISK_US: u64 = 30_000;
 
 /// How many views a busy block counts for, and how near our own turn must be.
 const NEAR_VIEWS: usize = 8;
 
-/// How many transactions go to all validators when a view stalls.
-const STALL_TRANSACTIONS: usize = 64;
+/// When a view stalls, all send to all. They share this many copies, or a slow view would be slowed
+/// further in a large set.
+const STALL_COPIES: usize = 1024;
 
 pub(super) struct Forwarder {
     identity: NetworkKey,
@@ -32,6 +37,7 @@ pub(super) struct Forwarder {
     room: Room,
     /// Turns left before the chain counts as quiet again.
     busy_turns: usize,
+    last_block_us: u64,
     /// Whether our transactions wait for our own turn, which is this one or near.
     is_keeping: bool,
     stall_at: Option<Instant>,
@@ -45,6 +51,7 @@ impl Forwarder {
             sent: Vec::new(),
             room: Room::default(),
             busy_turns: 0,
+            last_block_us: 0,
             is_keeping: false,
             stall_at: None,
         }
@@ -60,9 +67,10 @@ impl Forwarder {
     }
 
     pub(super) fn note_block(&mut self, block: &Block) {
-        if block.body().transactions.len() >= BUSY_TRANSACTIONS
-            || block.encoded().len() >= BUSY_BYTES
-        {
+        let time_us = block.header().time_us;
+        let gap_us = time_us.abs_diff(std::mem::replace(&mut self.last_block_us, time_us));
+        let many = if gap_us < BRISK_US { BRISK_TRANSACTIONS } else { BUSY_TRANSACTIONS };
+        if block.body().transactions.len() >= many || block.encoded().len() >= BUSY_BYTES {
             self.busy_turns = NEAR_VIEWS;
         }
     }
@@ -102,7 +110,8 @@ impl Forwarder {
             self.begin_turn(replica, is_validator);
             mempool.lock().unsend(std::mem::take(&mut self.sent));
             let bytes = epoch.params().max_block_bytes as usize;
-            let oldest = mempool.lock().select(Room { bytes, transactions: STALL_TRANSACTIONS });
+            let transactions = (STALL_COPIES / epoch.validators().len().pow(2)).max(1);
+            let oldest = mempool.lock().select(Room { bytes, transactions });
             for validator in epoch.validators().iter().filter(|_| is_validator) {
                 network.send_transactions(validator.network_key, &oldest);
             }

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use fhs_testkit::{Value, json, wait_until};
+use fhs_testkit::{Cluster, Value, json, wait_until};
 
 use super::{Arguments, SATURATION};
 use crate::process::{bench_with, number};
@@ -45,22 +45,31 @@ pub(super) fn catch_up(arguments: &Arguments) -> Result<Value> {
     Ok(report)
 }
 
+/// Two chains take turns, so that both meet the same machine.
 pub(super) fn history(arguments: &Arguments) -> Result<Value> {
-    let (rate, cluster) = (arguments.rate("log", SATURATION)?, arguments.chain("log")?.start());
-    let (mut transactions, mut reports) = (0.0, Vec::new());
-    for round in 1..=10 {
-        let traffic = bench_with(&cluster, rate, arguments.seconds / 2, &[])?;
-        transactions += number(&traffic, "committed")?;
-        if [1, 10].contains(&round) {
-            let height = cluster.rpc(0).height();
-            cluster.node(0).kill();
-            let started = Instant::now();
-            cluster.node(0).spawn();
-            cluster.node(0).wait_height(height);
-            let restart_s = started.elapsed().as_secs_f64();
-            cluster.node(0).wait_ready();
-            reports.push(json!({ "transactions": transactions, "tps": traffic["tps"], "restart_s": restart_s }));
-        }
-    }
-    Ok(reports.into())
+    let (rate, seconds) = (arguments.rate("log", SATURATION)?, arguments.seconds / 2);
+    let fill = |cluster: &Cluster| number(&bench_with(cluster, rate, seconds, &[])?, "committed");
+    let measure = |cluster: &Cluster, transactions: f64| {
+        let traffic = bench_with(cluster, rate, seconds, &[])?;
+        let height = cluster.rpc(0).height();
+        cluster.node(0).kill();
+        let started = Instant::now();
+        cluster.node(0).spawn();
+        cluster.node(0).wait_height(height);
+        let restart_s = started.elapsed().as_secs_f64();
+        cluster.node(0).wait_ready();
+        anyhow::Ok(
+            json!({ "history": transactions, "tps": traffic["tps"], "restart_s": restart_s }),
+        )
+    };
+    let old = arguments.chain("log")?.start();
+    let history = (0..10).map(|_| fill(&old)).sum::<Result<f64>>()?;
+    arguments.median("ratio", || {
+        let young = arguments.chain("log")?.start();
+        let short = measure(&young, fill(&young)?)?;
+        drop(young);
+        let long = measure(&old, history)?;
+        let ratio = number(&long, "tps")? / number(&short, "tps")?;
+        Ok(json!({ "short": short, "long": long, "ratio": ratio }))
+    })
 }

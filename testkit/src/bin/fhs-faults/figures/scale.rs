@@ -14,13 +14,14 @@ pub(super) fn validators(arguments: &Arguments) -> Result<Value> {
     let (rate, mut reports) = (arguments.rate("log", SATURATION)?, Vec::new());
     for count in [4, 7, 16, 31] {
         let cluster = arguments.chain("log")?.validators(count).start();
-        let height = cluster.rpc(0).height();
+        cluster.commit(0);
+        let (height, timeouts) = (cluster.rpc(0).height(), total(&cluster, "fhs_timeouts_total"));
         let light = bench_with(&cluster, 1_000, arguments.seconds, &[])?;
         let view_ms =
             1000.0 * number(&light, "seconds")? / (cluster.rpc(0).height() - height) as f64;
         // Every validator handles every transaction, and all share this machine.
         let heavy = bench_with(&cluster, 4 * rate / count as u64, arguments.seconds / 2, &[])?;
-        let timeouts = total(&cluster, "fhs_timeouts_total");
+        let timeouts = total(&cluster, "fhs_timeouts_total") - timeouts;
         reports.push(json!({
             "validators": count,
             "view_ms": view_ms,
