@@ -1,6 +1,6 @@
 //! More validators, larger blocks and longer links.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use fhs_testkit::{Condition, Node, Proxy, Value, json};
@@ -9,6 +9,9 @@ use super::{Arguments, SATURATION};
 use crate::process::{bench_with, number, total};
 
 const DELAY: Duration = Duration::from_millis(50);
+
+/// Long enough for a chain with that delay to come to rest.
+const REST: Duration = Duration::from_secs(2);
 
 pub(super) fn validators(arguments: &Arguments) -> Result<Value> {
     let (rate, mut reports) = (arguments.rate("log", SATURATION)?, Vec::new());
@@ -64,8 +67,16 @@ pub(super) fn delay(arguments: &Arguments) -> Result<Value> {
         }
         cluster.start_all();
         cluster.commit(0);
-        for (name, rate) in [("lone", 1), ("at_1000", 1_000)] {
-            let p50_ms = number(&bench_with(&cluster, rate, arguments.seconds, &[])?, "p50_ms")?;
+        let lone = |turn: usize| {
+            std::thread::sleep(REST);
+            let started = Instant::now();
+            cluster.commit(turn % 4);
+            started.elapsed().as_secs_f64() * 1e3
+        };
+        let mut lone = Vec::from_iter((0..9).map(lone));
+        lone.sort_by(f64::total_cmp);
+        let busy = number(&bench_with(&cluster, 1_000, arguments.seconds, &[])?, "p50_ms")?;
+        for (name, p50_ms) in [("lone", lone[lone.len() / 2]), ("at_1000", busy)] {
             let delays = p50_ms / DELAY.as_millis() as f64;
             report[protocol][name] = json!({ "p50_ms": p50_ms, "message_delays": delays });
         }
