@@ -42,6 +42,7 @@ fn malformed_requests_get_the_standard_codes() {
         (r#"{"jsonrpc":"1.0","method":"fhs_status","id":7}"#, -32600, "7"),
         (r#"{"jsonrpc":"2.0","id":7}"#, -32600, "7"),
         (r#"{"jsonrpc":"2.0","method":"fhs_status","params":3,"id":7}"#, -32600, "7"),
+        (r#"{"jsonrpc":"2.0","method":"fhs_status","params":1e999,"id":7}"#, -32600, "7"),
         (r#"{"jsonrpc":"2.0","method":"fhs_status","id":true}"#, -32600, "null"),
         (r#"{"jsonrpc":"2.0","method":"fhs_status","id":[1]}"#, -32600, "null"),
         (r#"{"jsonrpc":"2.0","method":"fhs_status","id":1,"id":2}"#, -32600, "null"),

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 
 use fhs_consensus::{Height, Transaction};
-use fhs_genesis::{Address, Genesis};
+use fhs_genesis::{Address, Genesis, Home};
 use fhs_ledger::accounts::Accounts;
 use fhs_ledger::{Application, Context, Envelope, Receipt, Rejection, State, Store};
 use fhs_testkit::{Cluster, Node, json, on_both_protocols, wait_until};
@@ -157,4 +157,24 @@ fn a_node_with_another_state_root_halts_naming_both_and_a_rebuild_mends_it() {
     node.start();
     cluster.commit(3);
     cluster.assert_one_chain();
+}
+
+#[test]
+fn a_start_with_the_wrong_network_key_loses_nothing() {
+    let cluster = cluster(1).followers(1).init();
+    let node = cluster.node(0);
+    node.start();
+    cluster.commit(0);
+    node.stop();
+
+    let key_file = |index| Home::new(cluster.node(index).home()).network_key_file();
+    let own_key = fs::read(key_file(0)).unwrap();
+    fs::copy(key_file(1), key_file(0)).unwrap();
+    node.start();
+    node.stop();
+
+    fs::write(key_file(0), own_key).unwrap();
+    node.start();
+    cluster.commit(0);
+    assert!(!node.log().contains(SILENCE));
 }

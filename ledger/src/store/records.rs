@@ -11,7 +11,7 @@ use crate::state::tree::Content;
 
 /// The keys of [`Family::Meta`].
 pub(super) mod meta {
-    use fhs_consensus::{Hash, Height};
+    use fhs_consensus::{Hash, Height, NetworkKey};
 
     /// The last committed height. Until it is there, the database holds no state.
     pub(crate) const TIP: &[u8] = b"tip";
@@ -37,6 +37,11 @@ pub(super) mod meta {
     /// The signed header of a block in the tree.
     pub(crate) fn uncommitted(height: Height, hash: &Hash) -> Vec<u8> {
         [UNCOMMITTED, &height.0.to_be_bytes(), &hash.0].concat()
+    }
+
+    /// The safety record of an earlier owner.
+    pub(crate) fn set_aside(owner: &NetworkKey) -> Vec<u8> {
+        [&b"set-aside/"[..], &owner.0].concat()
     }
 
     /// The proof that an epoch began. It is never pruned.

@@ -129,14 +129,22 @@ impl Store {
 
     /// Makes the database `owner`'s. If it was another node's, its safety record says nothing of
     /// what `owner` has signed, so only the certificates stay. The mark then shows the loss.
+    ///
+    /// The other's record is set aside for its return, since the cause may be just a wrong key file.
     pub fn claim(&self, owner: NetworkKey) -> Result<()> {
-        if self.db.get(Family::Meta, meta::OWNER)? == Some(owner) {
+        let previous: Option<NetworkKey> = self.db.get(Family::Meta, meta::OWNER)?;
+        if previous == Some(owner) {
             return Ok(());
         }
-        let SafetyRecord { high_qc, entry, .. } =
-            self.db.get(Family::Meta, meta::SAFETY)?.unwrap_or_default();
+        let theirs: SafetyRecord = self.db.get(Family::Meta, meta::SAFETY)?.unwrap_or_default();
         let mut batch = self.db.batch();
-        batch.put(Family::Meta, meta::SAFETY, &SafetyRecord { high_qc, entry, ..<_>::default() });
+        if let Some(previous) = previous {
+            batch.put(Family::Meta, &meta::set_aside(&previous), &theirs);
+        }
+        let SafetyRecord { high_qc, entry, .. } = theirs;
+        let ours = self.db.get(Family::Meta, &meta::set_aside(&owner))?;
+        let ours = ours.unwrap_or(SafetyRecord { high_qc, entry, ..<_>::default() });
+        batch.put(Family::Meta, meta::SAFETY, &ours);
         batch.put(Family::Meta, meta::OWNER, &owner);
         batch.write_synced()
     }

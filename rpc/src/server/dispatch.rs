@@ -74,7 +74,7 @@ impl MethodTable {
 
 /// A request object, with nothing checked yet.
 #[derive(Deserialize)]
-struct Envelope<'a> {
+struct Envelope<'a, P> {
     #[serde(borrow)]
     jsonrpc: Option<&'a RawValue>,
     /// A null id is an id. Only a request with none is a notification.
@@ -82,8 +82,7 @@ struct Envelope<'a> {
     id: Option<&'a RawValue>,
     #[serde(borrow)]
     method: Option<&'a RawValue>,
-    #[serde(borrow)]
-    params: Option<Params<'a>>,
+    params: Option<P>,
 }
 
 fn present<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Option<&'a RawValue>, D::Error> {
@@ -112,8 +111,13 @@ impl<'a> Call<'a> {
             serde_json::from_str::<IgnoredAny>(json).map_err(not_json)?;
             return Err(not_a_request(None, "expected an object"));
         }
+        // Well-formed `params` may still be unreadable, as 1e999 is. The refusal is owed its id.
+        let without_params = |_| {
+            let Envelope::<IgnoredAny> { jsonrpc, id, method, .. } = serde_json::from_str(json)?;
+            serde_json::Result::Ok(Envelope { jsonrpc, id, method, params: Some(Params::Unusable) })
+        };
         let Envelope { jsonrpc, id, method, params } =
-            serde_json::from_str(json).map_err(|error| {
+            serde_json::from_str(json).or_else(without_params).map_err(|error| {
                 if error.is_data() {
                     not_a_request(None, &params::cause(&error))
                 } else {
@@ -128,7 +132,7 @@ impl<'a> Call<'a> {
         if text(jsonrpc).is_none_or(|version| version.0 != "2.0") {
             return Err(not_a_request(id, "`jsonrpc` must be \"2.0\""));
         }
-        if matches!(params, Some(Params::Scalar)) {
+        if matches!(params, Some(Params::Unusable)) {
             return Err(not_a_request(id, "`params` must be an array or an object"));
         }
         let method = text(method).ok_or_else(|| not_a_request(id, "`method` must be a string"))?;

@@ -36,8 +36,8 @@ const MAX_PARAMS: usize = 16;
 pub(crate) enum Params<'a> {
     Positional(Vec<&'a RawValue>),
     Named(Vec<(Text<'a>, &'a RawValue)>),
-    /// Neither an array nor an object.
-    Scalar,
+    /// Anything else.
+    Unusable,
 }
 
 impl<'de: 'a, 'a> Deserialize<'de> for Params<'a> {
@@ -48,22 +48,12 @@ impl<'de: 'a, 'a> Deserialize<'de> for Params<'a> {
 
 struct Splitter;
 
-macro_rules! scalars {
-    ($($visit:ident($type:ty)),*) => {$(
-        fn $visit<E>(self, _: $type) -> Result<Self::Value, E> {
-            Ok(Params::Scalar)
-        }
-    )*};
-}
-
 impl<'a> de::Visitor<'a> for Splitter {
     type Value = Params<'a>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("an array or an object")
     }
-
-    scalars!(visit_bool(bool), visit_i64(i64), visit_u64(u64), visit_f64(f64), visit_str(&str));
 
     fn visit_seq<A: SeqAccess<'a>>(self, mut list: A) -> Result<Params<'a>, A::Error> {
         let mut values = Vec::new();
@@ -112,7 +102,7 @@ pub(crate) fn arguments<'a, const N: usize>(
                 }
             }
         }
-        Some(Params::Scalar) | None => {}
+        Some(Params::Unusable) | None => {}
     }
     Ok(values)
 }
