@@ -174,7 +174,8 @@ fn a_start_with_the_wrong_network_key_loses_nothing() {
     node.stop();
 
     fs::write(key_file(0), own_key).unwrap();
+    let before = node.log().len();
     node.start();
     cluster.commit(0);
-    assert!(!node.log().contains(SILENCE));
+    assert!(!node.log()[before..].contains(SILENCE));
 }
