@@ -101,7 +101,7 @@ soak: testkit ## Watch memory and file descriptors under 30 minutes of traffic; 
 .PHONY: snapshot-run
 
 snapshot-run: setup ## Have a follower join a pruned chain of 1,000,000 accounts by snapshot
-	$(CARGO) test $(FLAGS) -p fhs-cli --test sync -- --ignored --nocapture
+	$(CARGO) test $(FLAGS) --workspace --test sync -- --ignored --nocapture
 
 .PHONY: simulator simulate-long evaluation
 
@@ -112,7 +112,7 @@ simulator:
 simulate-long: simulator ## Run 1,000,000 Twins scenarios and 100,000 fault schedules; takes SEED
 	$(FHS)-sim twins --scenarios 1000000 --seed $(or $(SEED),1) --json
 	$(FHS)-sim faults --scenarios 100000 --seed $(or $(SEED),1) --json
-	$(CARGO) test $(FLAGS) -p fhs-simulator --bin fhs-sim -- --ignored --nocapture
+	$(CARGO) test $(FLAGS) --workspace --bin fhs-sim -- --ignored --nocapture
 
 evaluation: simulator ## Regenerate the tables and plots of docs/evaluation.md
 	$(FHS)-sim evaluate --page docs/evaluation.md
