@@ -33,7 +33,13 @@ fn survive(cluster: &Cluster, is_silenced: bool, damage: impl FnOnce(&Node)) {
         signed_views(&since()).iter().any(|view| *view > last_view)
     });
     assert_eq!(since().contains(SILENCE), is_silenced);
-    assert!(!is_silenced || signed_views(&since()).iter().all(|view| *view > last_view));
+    // A NEWVIEW in the surviving record is sent again as it was, which signs nothing new.
+    let is_resent = |line: &str| {
+        let newview = line.split_once(r#"kind="newview""#).map(|(_, fields)| fields);
+        newview.is_some_and(|fields| before.lines().any(|sent| sent.ends_with(fields)))
+    };
+    let is_later = |line: &str| signed_views(line).iter().all(|view| *view > last_view);
+    assert!(!is_silenced || since().lines().all(|line| is_later(line) || is_resent(line)));
     cluster.rpc(3).wait_committed(&load.stop());
 
     cluster.node(1).stop();
