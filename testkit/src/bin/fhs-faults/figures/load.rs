@@ -65,9 +65,10 @@ fn signature_check_us() -> Result<f64> {
 pub(super) fn curve(arguments: &Arguments) -> Result<Value> {
     let (mut panels, mut report) = (Vec::new(), json!({}));
     for app in ["log", "accounts"] {
-        let (peak, cluster) = (arguments.rate(app, 1.0)? as f64, arguments.chain(app)?.start());
-        let run = |share| bench_with(&cluster, (share * peak) as u64, arguments.seconds / 2, &[]);
-        let runs = CURVE.into_iter().map(run).collect::<Result<Vec<_>>>()?;
+        let rates = CURVE.map(|share| arguments.rate(app, share));
+        let cluster = arguments.chain(app)?.start();
+        let run = |rate: Result<u64>| bench_with(&cluster, rate?, arguments.seconds / 2, &[]);
+        let runs = rates.into_iter().map(run).collect::<Result<Vec<_>>>()?;
         let series = |name: &str, key, colour| {
             let point = |run| Ok(((number(run, "tps")? / 100.0).round() / 10.0, number(run, key)?));
             let points = runs.iter().map(point).collect::<Result<_>>()?;

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
-use fhs_testkit::{Cluster, Value, json, wait_until};
+use fhs_testkit::{Cluster, Node, Value, json, wait_until};
 
 use super::{Arguments, SATURATION};
 use crate::process::{bench_with, number};
@@ -28,7 +28,14 @@ pub(super) fn dead(arguments: &Arguments) -> Result<Value> {
     })
 }
 
-/// The time includes the start of the process and its first connections.
+/// Starts `node`, and gives the seconds until it has `height`, its first connections included.
+fn seconds_to_reach(node: &Node, height: u64) -> f64 {
+    let started = Instant::now();
+    node.spawn();
+    node.wait_height(height);
+    started.elapsed().as_secs_f64()
+}
+
 pub(super) fn catch_up(arguments: &Arguments) -> Result<Value> {
     let mut report = json!({});
     for app in ["log", "accounts"] {
@@ -36,10 +43,7 @@ pub(super) fn catch_up(arguments: &Arguments) -> Result<Value> {
         bench_with(&cluster, 1_000, 1, &[])?;
         cluster.node(3).stop();
         let missed = number(&bench_with(&cluster, rate, 2 * arguments.seconds, &[])?, "committed")?;
-        let (height, started) = (cluster.rpc(0).height(), Instant::now());
-        cluster.node(3).spawn();
-        cluster.node(3).wait_height(height);
-        let seconds = started.elapsed().as_secs_f64();
+        let seconds = seconds_to_reach(cluster.node(3), cluster.rpc(0).height());
         report[app] = json!({ "missed": missed, "seconds": seconds, "tps": missed / seconds, "peak_tps": rate });
     }
     Ok(report)
@@ -53,10 +57,7 @@ pub(super) fn history(arguments: &Arguments) -> Result<Value> {
         let traffic = bench_with(cluster, rate, seconds, &[])?;
         let height = cluster.rpc(0).height();
         cluster.node(0).kill();
-        let started = Instant::now();
-        cluster.node(0).spawn();
-        cluster.node(0).wait_height(height);
-        let restart_s = started.elapsed().as_secs_f64();
+        let restart_s = seconds_to_reach(cluster.node(0), height);
         cluster.node(0).wait_ready();
         anyhow::Ok(
             json!({ "history": transactions, "tps": traffic["tps"], "restart_s": restart_s }),
