@@ -17,10 +17,17 @@ on_both_protocols!(
     a_long_outage_is_quiet_and_ends_within_a_few_views,
     a_clock_that_is_minutes_off_does_no_harm_and_shows,
     an_idle_chain_rests_and_wakes_at_once,
+    a_new_chain_waits_for_no_timer_whoever_starts_last,
 );
 
 fn chain(protocol: &str) -> Builder {
     Cluster::builder(env!("CARGO_BIN_EXE_fhs")).protocol(protocol)
+}
+
+/// A chain on which no timer fires within a test's patience, so a lost message stops it.
+fn chain_without_timers(protocol: &str) -> Builder {
+    let timers = ["heartbeat_ms", "timeout_ms", "max_timeout_ms"].into_iter();
+    timers.fold(chain(protocol), |builder, timer| builder.param(timer, DAY_SECONDS * 1000))
 }
 
 fn blacklist(rpc: Rpc) -> Vec<Value> {
@@ -131,10 +138,7 @@ fn a_clock_that_is_minutes_off_does_no_harm_and_shows(protocol: &str) {
 
 fn an_idle_chain_rests_and_wakes_at_once(protocol: &str) {
     const WATCHED: Duration = Duration::from_secs(2);
-    // No timer fires within the test's patience, so only the transaction can wake the chain.
-    let day_ms = DAY_SECONDS * 1000;
-    let builder = chain(protocol).param("heartbeat_ms", day_ms).param("timeout_ms", day_ms);
-    let cluster = builder.param("max_timeout_ms", day_ms).init();
+    let cluster = chain_without_timers(protocol).init();
     let clocks: Vec<_> = cluster.nodes().iter().map(|node| Clock::attach(node, 0)).collect();
     cluster.start_all();
     cluster.commit(0);
@@ -150,6 +154,18 @@ fn an_idle_chain_rests_and_wakes_at_once(protocol: &str) {
 
     assert!(cluster.commit(1) <= height + 3);
     assert_eq!(blacklist(cluster.rpc(1)), [] as [Value; 0]);
+}
+
+fn a_new_chain_waits_for_no_timer_whoever_starts_last(protocol: &str) {
+    for last in 0..4 {
+        let cluster = chain_without_timers(protocol).init();
+        let first = || (0..4).filter(|&index| index != last).map(|index| cluster.node(index));
+        first().for_each(Node::spawn);
+        first().for_each(Node::wait_listening);
+        cluster.start_all();
+        cluster.commit(last);
+        cluster.assert_one_chain();
+    }
 }
 
 fn processor_time(node: &Node) -> Duration {

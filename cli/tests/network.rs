@@ -6,7 +6,7 @@ use std::process::Command;
 
 use fhs_consensus::Signers;
 use fhs_genesis::Genesis;
-use fhs_testkit::hostile::{Hostile, Status};
+use fhs_testkit::hostile::{Hostile, Status, Traitor};
 use fhs_testkit::{Builder, Cluster, Node, json, wait_until};
 
 fn builder() -> Builder {
@@ -70,6 +70,22 @@ fn a_peer_that_dies_or_freezes_is_dropped_and_redialled_by_name() {
     target.thaw();
     cluster.commit(1);
     cluster.assert_one_chain();
+}
+
+#[test]
+fn a_validator_is_not_counted_on_until_it_has_started() {
+    let cluster = builder().validators(2).init();
+    let (node, other) = (cluster.node(1), Traitor::new(&cluster, 0).peer);
+    node.start();
+    other.claim(Status { is_starting: true, ..Status::default() });
+    other.connect(node);
+    wait_peers(node, 1);
+    assert_eq!(node.metrics().get("fhs_reachable_weight"), 1.0);
+    assert_eq!(other.proposals(), []);
+
+    other.claim(Status::default());
+    wait_until("the first block, which needs a quorum", || !other.proposals().is_empty());
+    assert_eq!(node.metrics().get("fhs_reachable_weight"), 2.0);
 }
 
 #[test]

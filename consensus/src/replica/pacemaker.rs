@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::{Replica, WINDOW_VIEWS};
 use crate::{
     Action, AggQc, Message, NetworkKey, NewView, Notice, Now, Phase, Recipient, ValidatorIndex,
-    View, VoteSignature,
+    View, Vote, VoteSignature,
 };
 
 /// Views since the last commit that one failure accounts for. Back-off starts beyond them.
@@ -24,6 +24,8 @@ pub(super) struct CurrentView {
     pub(super) assembling: bool,
     /// Whether we have reported why we withhold our vote.
     pub(super) has_objected: bool,
+    /// Our latest vote, and whom it is for.
+    pub(super) vote: Option<(Vote, Vec<ValidatorIndex>)>,
     entered_us: u64,
     busy_since_us: Option<u64>,
     resend_us: u64,
@@ -39,6 +41,7 @@ impl CurrentView {
             entry,
             assembling: false,
             has_objected: false,
+            vote: None,
             entered_us: now.steady_us,
             busy_since_us: None,
             resend_us: 0,
@@ -171,14 +174,25 @@ impl Replica {
     }
 
     pub(super) fn on_reachable(&mut self, peer: NetworkKey, reachable: bool) {
-        if !reachable {
-            // Only validators matter, and strangers must not grow the set.
-            if self.term.epoch.index_of(&peer).is_some() && peer != self.identity {
-                self.unreachable.insert(peer);
-            }
-        } else if self.unreachable.remove(&peer) {
+        self.unreachable.remove(&peer);
+        // Only validators matter, and strangers must not grow the set.
+        match self.term.epoch.index_of(&peer).filter(|_| peer != self.identity) {
+            Some(index) if reachable => self.bring_up_to_date(index),
+            Some(_) => drop(self.unreachable.insert(peer)),
+            None => {}
+        }
+    }
+
+    /// Repeats what a validator that has just connected may have missed, so no timer has to run out.
+    fn bring_up_to_date(&mut self, index: ValidatorIndex) {
+        let to = Recipient::Peer(self.peer(index));
+        self.send_certificates(to);
+        if self.safety.gave_up_round() == Some(self.round()) {
             self.term.current.resend_us = 0;
-            self.send_certificates(Recipient::Peer(peer));
+        } else if let Some((vote, collectors)) = &self.term.current.vote
+            && collectors.contains(&index)
+        {
+            self.send(to, Message::Vote(vote.clone()));
         }
     }
 

@@ -43,7 +43,9 @@ impl Replica {
         self.persist();
         let author = block.header().author;
         let next_primary = Some(next_primary).filter(|&next| self.is_pipelined() && next != author);
-        for collector in next_primary.into_iter().chain([author]) {
+        let collectors: Vec<_> = next_primary.into_iter().chain([author]).collect();
+        self.term.current.vote = Some((vote.clone(), collectors.clone()));
+        for collector in collectors {
             if collector == seat.index {
                 self.on_vote(vote.clone());
             } else {

@@ -75,7 +75,7 @@ impl Network {
         Replica::start(startup, self.now).0
     }
 
-    fn identity(&self, index: usize) -> NetworkKey {
+    pub(crate) fn identity(&self, index: usize) -> NetworkKey {
         self.epoch.validators()[index].network_key
     }
 

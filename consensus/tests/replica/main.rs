@@ -95,6 +95,21 @@ fn no_vote_follows_giving_up() {
 }
 
 #[test]
+fn a_validator_that_connects_late_is_sent_the_vote_or_newview_that_it_missed() {
+    let network = Network::new(Protocol::Pipelined, &[1; 4]);
+    let (now, mut replica) = (network.now, network.start(0, SafetyRecord::default()));
+    let connects = |index| Event::Reachable { peer: network.identity(index), reachable: true };
+    let votes = replica.handle(Event::Proposal(network.first_proposal("a")), now);
+    assert_eq!(steps(&votes), ["store", "persist", "vote", "vote"]);
+    let repeats = [1, 2, 3].map(|index| steps(&replica.handle(connects(index), now)));
+    assert_eq!(repeats, [vec!["vote"], vec!["vote"], vec![]], "to the primaries of views 1 and 2");
+
+    let later = Now { steady_us: Params::default().timeout_ms * 1000, ..now };
+    assert_eq!(steps(&replica.handle(Event::Tick, later)), ["persist", "newview"]);
+    assert_eq!(steps(&replica.handle(connects(2), later)), ["newview"]);
+}
+
+#[test]
 fn a_block_from_the_future_waits_for_the_clock() {
     let mut network = Network::new(Protocol::Pipelined, &[1; 4]);
     let (now, mut replica) = (network.now, network.start(0, SafetyRecord::default()));

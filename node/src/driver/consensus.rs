@@ -212,7 +212,7 @@ impl Consensus {
     fn can_make_first_block(&self) -> bool {
         let (committed, shared) = (self.replica.committed(), &self.shared);
         let is_present =
-            |key: &NetworkKey| *key == shared.identity || shared.network.is_connected(key);
+            |key: &NetworkKey| *key == shared.identity || shared.network.is_reachable(key);
         let present = committed.epoch().validators().iter().filter(|v| is_present(&v.network_key));
         committed.height() == Height(0)
             && present.map(|validator| validator.weight).sum::<u64>() >= committed.epoch().quorum()

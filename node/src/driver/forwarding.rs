@@ -103,7 +103,7 @@ impl Forwarder {
             return;
         }
 
-        let is_absent = is_validator && primary != self.identity && !network.is_connected(&primary);
+        let is_absent = is_validator && primary != self.identity && !network.is_reachable(&primary);
         let patience = if is_absent { Duration::ZERO } else { timeout / 4 };
         if *self.stall_at.get_or_insert(now + patience) <= now {
             self.stall_at = Some(now + timeout);
@@ -116,12 +116,13 @@ impl Forwarder {
                 network.send_transactions(validator.network_key, &oldest);
             }
         }
-        if self.is_keeping {
+        // An absent primary is sent its share if it comes back in time.
+        if self.is_keeping || is_absent {
             return;
         }
         let batch = mempool.lock().take_unsent(&mut self.room);
         self.sent.extend(batch.iter().map(Transaction::hash));
-        if is_validator || network.is_connected(&primary) {
+        if is_validator || network.is_reachable(&primary) {
             network.send_transactions(primary, &batch);
         } else {
             send_onward(network, &batch);

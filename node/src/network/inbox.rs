@@ -27,7 +27,8 @@ pub(crate) trait Inbox: Send + Sync + 'static {
     /// Unchecked transactions from any peer. They are slices of one frame.
     fn transactions(&self, from: NetworkKey, batch: Vec<Bytes>) -> Result<(), Full>;
 
-    /// A validator or a listed peer has connected, or has gone or cannot be dialled. May repeat.
+    /// A validator or a listed peer has connected and started, or has gone or cannot be dialled.
+    /// May repeat.
     fn reachable(&self, peer: NetworkKey, reachable: bool);
 
     /// Commits consecutive blocks of one epoch, given proof of the last, and resolves once there is

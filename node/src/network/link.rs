@@ -95,6 +95,8 @@ impl Allowance {
 pub(super) struct LinkState {
     /// Until the first one arrives, the peer may yet refuse the connection.
     pub(super) status: Option<Status>,
+    /// Whether any status has said that the peer is done starting. Until then it drops what we send.
+    pub(super) has_started: bool,
     pub(super) clock_ahead_us: i64,
     /// Ticks since the last frame. Ticks, not time: a pause of our own is not the peer's silence.
     pub(super) silent_ticks: u32,
@@ -134,6 +136,7 @@ impl Link {
         let (outboxes, outgoing) = Lane::ALL.into_iter().map(Outbox::new).unzip();
         let state = LinkState {
             status: None,
+            has_started: false,
             clock_ahead_us: 0,
             silent_ticks: 0,
             recent_frames: 0,
@@ -165,6 +168,12 @@ impl Link {
     pub(crate) fn is_ready(&self) -> bool {
         let state = self.state();
         state.status.is_some() && !state.is_closed
+    }
+
+    /// Whether the peer takes proposals, consensus messages and transactions on this connection.
+    pub(super) fn is_reachable(&self) -> bool {
+        let state = self.state();
+        state.has_started && !state.is_closed
     }
 
     /// The oldest and the newest block that the peer claims to hold.

@@ -115,9 +115,11 @@ impl Network {
         Ok((Self { shared }, threads))
     }
 
-    /// Starts to deliver to `inbox`, and to download blocks whenever we fall behind.
+    /// Starts to deliver to `inbox`, and to download blocks whenever we fall behind. Peers are told,
+    /// so that they send again what was dropped until now.
     pub(crate) fn attach(&self, inbox: Arc<dyn Inbox>) {
         self.shared.attach(inbox);
+        status::broadcast(&self.shared);
     }
 
     /// Takes our height and the validators from `committed`. Call it after each commit.
@@ -178,8 +180,9 @@ impl Network {
         }
     }
 
-    pub(crate) fn is_connected(&self, peer: &NetworkKey) -> bool {
-        self.shared.link(peer).is_some_and(|link| link.is_ready())
+    /// Whether `peer` is connected, and done starting.
+    pub(crate) fn is_reachable(&self, peer: &NetworkKey) -> bool {
+        self.shared.link(peer).is_some_and(|link| link.is_reachable())
     }
 
     /// The connected peers, by key.

@@ -29,6 +29,8 @@ pub(super) enum Command {
     },
     /// The peer's first status has arrived.
     Ready(NetworkKey),
+    /// The peer has said that it is done starting.
+    Started(NetworkKey),
     Close {
         key: NetworkKey,
         connection: ConnectionId,

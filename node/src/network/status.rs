@@ -34,20 +34,26 @@ pub(super) fn frame(shared: &Shared) -> Bytes {
         epoch: roster.current.number(),
         time_us: wall_clock_us(),
         links: roster.linked_validators(),
+        is_starting: shared.inbox().is_none(),
     };
     encode(&Control::Status(status)).into()
 }
 
 pub(super) fn receive(shared: &Shared, link: &Link, status: Status) {
     let (ahead_us, height) = (clock_ahead_us(status.time_us), status.height);
-    let is_first = {
+    let (is_first, has_just_started) = {
         let mut state = link.state();
         state.clock_ahead_us = ahead_us;
-        state.status.replace(status).is_none()
+        let has_just_started = !state.has_started && !status.is_starting;
+        state.has_started |= has_just_started;
+        (state.status.replace(status).is_none(), has_just_started)
     };
     shared.metrics.observe_clock(link.key, ahead_us);
     if is_first {
         shared.command(Command::Ready(link.key));
+    }
+    if has_just_started {
+        shared.command(Command::Started(link.key));
     }
     if height > shared.height() {
         shared.sync.wake();
@@ -66,13 +72,20 @@ pub(super) fn count_frame(link: &Link) -> Result<(), Fault> {
     Ok(())
 }
 
+/// Sends our status to every peer.
+pub(super) fn broadcast(shared: &Shared) {
+    let frame = frame(shared);
+    for link in shared.roster().links.values() {
+        link.send(Lane::Control, frame.clone());
+    }
+}
+
 /// Sends our status each tick, and drops the silent.
 pub(super) async fn beat(shared: &Shared) -> Infallible {
     let mut ticks = interval(TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
         ticks.tick().await;
-        let frame = frame(shared);
         for link in shared.roster().links.values() {
             let silent_ticks = {
                 let mut state = link.state();
@@ -83,8 +96,8 @@ pub(super) async fn beat(shared: &Shared) -> Infallible {
             if silent_ticks > MAX_SILENT_TICKS {
                 link.close(Fault::new(PeerFault::Slow, "it has gone silent"));
             }
-            link.send(Lane::Control, frame.clone());
         }
+        broadcast(shared);
         shared.server.release_idle_snapshots();
         crate::sync::record_metrics(shared);
     }

@@ -39,7 +39,7 @@ pub(super) struct Task {
     swarm: Swarm<Behaviour>,
     dialer: Dialer,
     commands: mpsc::UnboundedReceiver<Command>,
-    /// Our last proposal, for a peer that connects just after it.
+    /// Our last proposal, for a peer that connects or starts just after it.
     proposed: Option<Arc<Block>>,
 }
 
@@ -111,6 +111,7 @@ impl Task {
                 gossip::judged(gossipsub, &self.shared, &id, from, block.as_deref());
             }
             Command::Ready(key) => self.on_ready(key),
+            Command::Started(key) => self.on_started(key),
             Command::Close { key, connection, fault } => self.close(key, connection, fault),
             Command::EpochChanged => self.choose_targets(),
         }
@@ -171,11 +172,16 @@ impl Task {
     }
 
     fn on_ready(&mut self, key: NetworkKey) {
+        if self.shared.link(&key).is_some() {
+            self.dialer.connected(&key);
+            self.count_peers();
+            self.log(key, "peer connected");
+        }
+    }
+
+    fn on_started(&mut self, key: NetworkKey) {
         let Some(link) = self.shared.link(&key) else { return };
-        self.dialer.connected(&key);
-        self.count_peers();
         self.shared.set_reachable(key, true);
-        self.log(key, "peer connected");
         let height = self.shared.height();
         if let Some(block) = self.proposed.as_ref().filter(|block| block.height() > height) {
             link.send(Lane::Proposals, block.encoded().clone());

@@ -106,6 +106,8 @@ pub struct Status {
     /// The validators of that epoch that it is, or is connected to.
     #[borsh(deserialize_with = "read_links")]
     pub links: Signers,
+    /// Whether it still drops proposals, consensus messages and transactions.
+    pub is_starting: bool,
 }
 
 /// A frame of [`Lane::Control`].

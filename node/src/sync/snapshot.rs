@@ -104,8 +104,8 @@ async fn survey(shared: &Shared) -> bool {
             let dialled = addresses(shared.identity, &shared.config, &roster.current);
             let heard: Vec<_> = roster.ready().filter(|l| dialled.contains_key(&l.key)).collect();
             let has_next = |(oldest, _)| oldest <= height + 1;
-            let failed = dialled.keys().filter(|key| roster.unreachable.contains(key)).count();
-            heard.len() + failed >= dialled.len()
+            let is_heard = |key: &_| heard.iter().any(|link| link.key == *key);
+            dialled.keys().all(|key| is_heard(key) || roster.unreachable.contains(key))
                 || heard.iter().filter_map(|link| link.claim()).any(has_next)
         };
         if is_settled {

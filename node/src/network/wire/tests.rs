@@ -57,9 +57,10 @@ fn lists_in_a_frame_are_capped() {
 fn the_encoding_is_fixed() {
     let hex = |bytes: Vec<u8>| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
     let (height, oldest, links) = (Height(1), Height(2), Signers(vec![5]));
+    let status = Status { height, oldest, epoch: 3, time_us: 4, links, is_starting: true };
     assert_eq!(
-        hex(encode(&Control::Status(Status { height, oldest, epoch: 3, time_us: 4, links }))),
-        "0001000000000000000200000000000000030000000000000004000000000000000100000005"
+        hex(encode(&Control::Status(status))),
+        "000100000000000000020000000000000003000000000000000400000000000000010000000501"
     );
     assert_eq!(hex(encode(&Request::Range { from: height, count: 2 })), "0101000000000000000200");
     assert_eq!(hex(encode(&Request::Epochs(7))), "020700000000000000");
