@@ -89,7 +89,7 @@ testkit:
 faults: testkit ## Kill, freeze and cut off real nodes for 5 minutes, then check them; takes ARGS
 	$(FHS)-faults run $(ARGS)
 
-fuzz: testkit ## Fuzz the decoders and parsers for 10 minutes; takes ARGS
+fuzz: testkit ## Fuzz each decoder and parser for 10 minutes of CPU time; takes ARGS
 	$(FHS)-fuzz $(ARGS)
 
 overload: testkit ## Offer a chain ten times its peak rate; takes ARGS

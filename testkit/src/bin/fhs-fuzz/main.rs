@@ -8,12 +8,13 @@ mod targets;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{fs, thread};
 
 use anyhow::{Context, Result};
 use clap::Parser;
 use clap::builder::PossibleValuesParser;
+use cpu_time::ThreadTime;
 use fhs_consensus::Hash;
 use fhs_testkit::{Value, json};
 
@@ -27,7 +28,7 @@ struct Arguments {
     /// Which targets [default: all]
     #[arg(value_parser = PossibleValuesParser::new(TARGETS.map(|(name, _)| name)))]
     targets: Vec<String>,
-    /// How long each target runs
+    /// How much CPU time each target gets
     #[arg(long, default_value_t = 600)]
     seconds: u64,
     /// Fixes the inputs and their order [default: random]
@@ -61,8 +62,8 @@ fn main() -> Result<ExitCode> {
 }
 
 fn run(arguments: &Arguments, name: &str, mut target: engine::Target, seed: u64) -> Result<Value> {
-    let deadline = Instant::now() + Duration::from_secs(arguments.seconds);
-    let outcome = target.fuzz(seed, |_| Instant::now() < deadline)?;
+    let (started, allowed) = (ThreadTime::now(), Duration::from_secs(arguments.seconds));
+    let outcome = target.fuzz(seed, |_| started.elapsed() < allowed)?;
     let mut findings = Vec::new();
     for (cause, input) in &outcome.findings {
         let path = arguments.findings.join(format!("{name}-{:.12}", Hash::of(input)));
