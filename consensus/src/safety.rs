@@ -12,7 +12,7 @@ pub struct SafetyRecord {
     pub sequence: u64,
     /// Our last vote.
     pub voted: Option<(Round, Phase)>,
-    /// Our last proposal.
+    /// Our last proposal, or the view after our last vote if we reserved it for one.
     pub proposed: Option<Round>,
     /// Our last NEWVIEW.
     pub gave_up: Option<NewView>,
@@ -58,9 +58,14 @@ impl SafetyRecord {
             .map(|sent| Round { epoch: sent.high_qc.ballot.epoch, view: sent.view })
     }
 
-    fn last_signed(&self) -> Option<Round> {
+    /// The highest round that we may have voted in or given up on.
+    fn last_cast(&self) -> Option<Round> {
         let voted = self.voted.map(|(round, _)| round);
-        voted.max(self.proposed).max(self.gave_up_round()).max(self.silent_through)
+        voted.max(self.gave_up_round()).max(self.silent_through)
+    }
+
+    fn last_signed(&self) -> Option<Round> {
+        self.last_cast().max(self.proposed)
     }
 
     /// Whether a lost record keeps us from signing. A QC above the mark is at least as high as any
@@ -69,9 +74,10 @@ impl SafetyRecord {
         self.silent_through.is_some_and(|mark| high_qc.ballot.round() <= mark)
     }
 
-    /// Nothing is signed in a view, or an epoch, below one that we have signed in.
+    /// Nothing is signed in a view, or an epoch, below one that we have voted in or given up on.
+    /// A proposal binds nobody, and having reserved the next view we must be able to give this one up.
     fn may_sign(&self, round: Round, high_qc: &Qc) -> bool {
-        !self.is_silent(high_qc) && self.last_signed() <= Some(round)
+        !self.is_silent(high_qc) && self.last_cast() <= Some(round)
     }
 
     /// Rule 3: once per view and phase, and never in or below a view given up on.

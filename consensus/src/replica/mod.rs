@@ -58,6 +58,8 @@ struct Term {
     /// Whether we built the highQC and have yet to show it to anyone.
     owes_qc: bool,
     backup: Option<Backup>,
+    /// A view that the safety record counts as proposed in, though we have yet to.
+    reserved: Option<View>,
     fetching: Fetching,
     /// Unchecked proposals of the next epoch, which can overtake the proof that starts it.
     early: VecDeque<Arc<Block>>,
@@ -77,6 +79,7 @@ impl Term {
             distrusted: BTreeSet::new(),
             owes_qc: false,
             backup: None,
+            reserved: None,
             fetching: Fetching::default(),
             early: VecDeque::new(),
         }
@@ -150,7 +153,14 @@ impl Replica {
             Event::Message { from, message } => self.on_message(from, message),
             Event::Executed(result) => self.on_executed(result),
             Event::Work(has_work) => self.mempool_has_work = has_work,
-            Event::Assembled { view, transactions } => self.on_assembled(view, transactions),
+            Event::Assembled { view, transactions } => {
+                self.on_assembled(view, transactions);
+                // A proposal that need not wait for the disk should not wait for our vote either.
+                if let Some(Action::Propose(_)) = self.actions.first() {
+                    self.deadline_us = Some(now.steady_us);
+                    return std::mem::take(&mut self.actions);
+                }
+            }
             Event::Reachable { peer, reachable } => self.on_reachable(peer, reachable),
             Event::Tick => {}
         }

@@ -7,8 +7,8 @@ use super::tree::Node;
 use super::voting::Backup;
 use crate::limits::PROTOCOL_VERSION;
 use crate::{
-    Action, AggQc, Block, Body, ChainState, ExecutionResult, Header, Height, Phase, Transaction,
-    View,
+    Action, AggQc, Block, Body, ChainState, ExecutionResult, Header, Height, Phase, Round,
+    Transaction, View,
 };
 
 /// All of a proposal that does not depend on its transactions.
@@ -31,12 +31,29 @@ impl Replica {
             || !self.includable_system(tip).is_empty()
     }
 
+    /// Counts the view after `voted` as proposed in, if it is ours. Our vote's sync then covers
+    /// that proposal too (rule 5). A restart forfeits the turn, so this is only for a block that is
+    /// sure to be owed at once.
+    pub(super) fn reserve_next_view(&mut self, voted: &ChainState) {
+        let (summary, epoch) = (voted.summary(), self.term.epoch.number());
+        let next = Round { epoch, view: summary.view + 1 };
+        if self.is_pipelined()
+            && summary.last_busy > summary.executed.height
+            && self.seat() == Some(voted.primary(next.view))
+            && self.safety.may_propose(next, &self.term.high_qc)
+        {
+            self.safety.proposed = Some(next);
+            self.term.reserved = Some(next.view);
+        }
+    }
+
     /// What we would propose now, if this is our turn and we hold all that it takes.
     fn plan(&self) -> Option<Plan> {
         let (view, high_qc) = (self.view(), &self.term.high_qc);
         let (seat, parent) = (self.seat()?, self.tree.state(high_qc.block())?);
-        let may_propose = high_qc.view() < view && self.safety.may_propose(self.round(), high_qc);
-        if !may_propose || parent.primary(view) != seat {
+        let is_open =
+            self.term.reserved == Some(view) || self.safety.may_propose(self.round(), high_qc);
+        if !is_open || high_qc.view() >= view || parent.primary(view) != seat {
             return None;
         }
         let is_first = high_qc.view() == self.term.epoch.anchor().view;
@@ -91,8 +108,10 @@ impl Replica {
             executed,
         };
         let block = Arc::new(Block::new(header.sign(&self.term.epoch, &*seat.keys), body));
-        self.safety.proposed = Some(self.round());
-        self.persist();
+        if self.term.reserved.take() != Some(self.view()) {
+            self.safety.proposed = Some(self.round());
+            self.persist();
+        }
         let state = match parent.check_child(&block).and_then(|()| parent.extend(&block)) {
             Ok(state) => state,
             Err(reason) => return self.refuse(block.view(), reason),

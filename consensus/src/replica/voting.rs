@@ -32,7 +32,7 @@ impl Replica {
         let is_candidate =
             |node: &&Node| phase == Phase::Prepare || node.block.hash() == high.block;
         let Some(node) = self.tree.in_view(view).find(is_candidate) else { return };
-        let (block, next_primary) = (node.block.clone(), node.state.primary(view + 1));
+        let (block, state) = (node.block.clone(), node.state.clone());
         if !self.agrees_with(block.header()) {
             return;
         }
@@ -40,8 +40,9 @@ impl Replica {
         let ballot = Ballot { epoch: high.epoch, view, phase, block: block.hash() };
         let vote = Vote::sign(&self.term.epoch, ballot, seat.index, &*seat.keys);
         self.safety.voted = Some((self.round(), phase));
+        self.reserve_next_view(&state);
         self.persist();
-        let author = block.header().author;
+        let (author, next_primary) = (block.header().author, state.primary(view + 1));
         let next_primary = Some(next_primary).filter(|&next| self.is_pipelined() && next != author);
         let collectors: Vec<_> = next_primary.into_iter().chain([author]).collect();
         self.term.current.vote = Some((vote.clone(), collectors.clone()));

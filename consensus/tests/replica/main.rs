@@ -14,6 +14,7 @@ fn steps(actions: &[Action]) -> Vec<&'static str> {
     let names = actions.iter().filter_map(|action| match action {
         Action::Store(_) => Some("store"),
         Action::Persist(_) => Some("persist"),
+        Action::Propose(_) => Some("propose"),
         Action::Send(_, Message::Vote(_)) => Some("vote"),
         Action::Send(_, Message::NewView(_)) => Some("newview"),
         Action::Notice(Notice::Accused { .. }) => Some("accuse"),
@@ -81,6 +82,41 @@ fn a_vote_is_saved_before_it_is_sent_and_never_cast_twice() {
     let mut wiped = network.start(0, SafetyRecord::default().reconciled(mark));
     assert_eq!(steps(&wiped.handle(b, network.now)), ["store"]);
     assert_eq!(wiped.silent_through(), Some(Round { epoch: 0, view: View(1) }));
+}
+
+#[test]
+fn the_next_primary_saves_its_turn_with_its_vote_and_never_takes_it_twice() {
+    let mut network = Network::new(Protocol::Pipelined, &[1; 4]);
+    let (now, block) = (network.now, network.first_proposal("a"));
+    let actions = network.nodes[2].replica.handle(Event::Proposal(block.clone()), now);
+    assert_eq!(steps(&actions), ["store", "persist", "vote"]);
+    network.perform(2, actions);
+    let saved = network.nodes[2].safety.clone();
+    assert_eq!(saved.mark().signed.view, View(2));
+
+    let votes = [0, 1, 3].map(|signer| {
+        let ballot = block.header().ballot(Phase::Prepare);
+        let vote = Vote::sign(&network.epoch, ballot, signer, &*keys(signer.into()));
+        Event::Message { from: network.identity(signer.into()), message: Message::Vote(vote) }
+    });
+    let assembled = Event::Assembled { view: View(2), transactions: Vec::new() };
+    let take_turn = |replica: &mut Replica| {
+        let events = [Event::Proposal(block.clone())].into_iter().chain(votes.clone());
+        events.for_each(|event| drop(replica.handle(event, now)));
+        assert_eq!(replica.view(), View(2));
+        steps(&replica.handle(assembled.clone(), now))
+    };
+    let running = &mut network.nodes[2].replica;
+    assert_eq!(take_turn(running), ["propose", "store"]);
+    assert_eq!(running.deadline(), Some(now.steady_us));
+    assert_eq!(steps(&running.handle(Event::Tick, now)), ["persist", "vote"]);
+    assert!(take_turn(running).is_empty());
+    assert!(take_turn(&mut network.start(2, saved.clone())).is_empty());
+
+    let mut stalled = network.start(2, saved);
+    assert!(stalled.handle(Event::Work(true), now).is_empty());
+    let later = Now { steady_us: Params::default().timeout_ms * 1000, ..now };
+    assert_eq!(steps(&stalled.handle(Event::Tick, later)), ["persist", "newview"]);
 }
 
 #[test]
