@@ -74,10 +74,12 @@ impl SafetyRecord {
         self.silent_through.is_some_and(|mark| high_qc.ballot.round() <= mark)
     }
 
-    /// Nothing is signed in a view, or an epoch, below one that we have voted in or given up on.
-    /// A proposal binds nobody, and having reserved the next view we must be able to give this one up.
+    /// Nothing is signed in a view below one that we have voted in or given up on. A proposal does
+    /// not count, or having reserved the next view we could not give this one up. But it closes
+    /// earlier epochs, since the record no longer holds their highQC.
     fn may_sign(&self, round: Round, high_qc: &Qc) -> bool {
-        !self.is_silent(high_qc) && self.last_cast() <= Some(round)
+        let has_left_epoch = self.proposed.is_some_and(|proposed| proposed.epoch > round.epoch);
+        !self.is_silent(high_qc) && !has_left_epoch && self.last_cast() <= Some(round)
     }
 
     /// Rule 3: once per view and phase, and never in or below a view given up on.

@@ -239,7 +239,8 @@ impl Replica {
     fn settle(&mut self) -> Vec<Action> {
         let progress = |replica: &Self| {
             let qc = replica.term.high_qc.ballot;
-            (qc, replica.view(), replica.tree.root().height(), replica.safety.sequence)
+            let signed = (replica.safety.sequence, replica.term.reserved);
+            (qc, replica.view(), replica.tree.root().height(), signed)
         };
         loop {
             let before = progress(self);

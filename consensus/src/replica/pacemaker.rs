@@ -26,7 +26,7 @@ pub(super) struct CurrentView {
     pub(super) has_objected: bool,
     /// Our latest vote, and whom it is for.
     pub(super) vote: Option<(Vote, Vec<ValidatorIndex>)>,
-    entered_us: u64,
+    pub(super) entered_us: u64,
     busy_since_us: Option<u64>,
     resend_us: u64,
     has_prompted: bool,

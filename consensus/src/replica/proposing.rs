@@ -5,11 +5,14 @@ use std::sync::Arc;
 use super::Replica;
 use super::tree::Node;
 use super::voting::Backup;
-use crate::limits::PROTOCOL_VERSION;
+use crate::limits::{MAX_EXECUTION_LAG, PROTOCOL_VERSION};
 use crate::{
     Action, AggQc, Block, Body, ChainState, ExecutionResult, Header, Height, Phase, Round,
     Transaction, View,
 };
+
+/// The share of the timeout for which a primary may wait for its own execution, when it need not.
+const CATCH_UP_TIMEOUT_DIVISOR: u64 = 5;
 
 /// All of a proposal that does not depend on its transactions.
 struct Plan {
@@ -73,12 +76,25 @@ impl Replica {
             return;
         }
         let Some(plan) = self.plan() else { return };
+        if self.waits_for_execution(&plan.parent) {
+            return;
+        }
         if plan.parent.is_sealing() {
             self.publish(plan, Body::default());
         } else if self.has_work() || self.is_due(self.heartbeat_us()) {
             self.term.current.assembling = true;
             self.actions.push(Action::Assemble(self.view()));
         }
+    }
+
+    /// A quorum does not wait for its slowest member, who under overload would fall so far behind
+    /// that it had no result to propose with. So a primary that lags slows the chain a little.
+    fn waits_for_execution(&mut self, parent: &ChainState) -> bool {
+        let settled = parent.summary().settled_height;
+        let ours = self.results.latest_through(settled).unwrap_or_default();
+        let patience_us = self.base_timeout_us() / CATCH_UP_TIMEOUT_DIVISOR;
+        settled.since(ours.height) > MAX_EXECUTION_LAG / 2
+            && !self.is_due(self.term.current.entered_us + patience_us)
     }
 
     pub(super) fn on_assembled(&mut self, view: View, transactions: Vec<Transaction>) {

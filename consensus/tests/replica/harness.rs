@@ -34,6 +34,7 @@ pub(crate) struct Node {
     pub(crate) safety: SafetyRecord,
     pub(crate) chain: Vec<Arc<Block>>,
     pub(crate) is_up: bool,
+    pub(crate) executes: bool,
 }
 
 pub(crate) struct Network {
@@ -55,7 +56,13 @@ impl Network {
         for index in 0..weights.len() {
             let replica = network.start(index, SafetyRecord::default());
             let safety = SafetyRecord::default();
-            network.nodes.push(Node { replica, safety, chain: Vec::new(), is_up: true });
+            network.nodes.push(Node {
+                replica,
+                safety,
+                chain: Vec::new(),
+                is_up: true,
+                executes: true,
+            });
         }
         network
     }
@@ -149,7 +156,9 @@ impl Network {
                 }
                 Action::Commit(commit) => {
                     for Committed { block, .. } in commit.blocks {
-                        self.queue.push_back((index, Event::Executed(result(block.height()))));
+                        if self.nodes[index].executes {
+                            self.queue.push_back((index, Event::Executed(result(block.height()))));
+                        }
                         self.nodes[index].chain.push(block);
                     }
                 }

@@ -67,6 +67,22 @@ fn a_dead_primary_alone_is_suspended() {
 }
 
 #[test]
+fn a_primary_whose_execution_lags_slows_the_chain_but_misses_no_turn() {
+    let mut network = Network::new(Protocol::Pipelined, &[1; 4]);
+    network.nodes[3].executes = false;
+    (0..8u8).for_each(|number| network.submit(vec![number], 1));
+    assert_eq!(network.committed().len(), 8);
+    let chain = &network.nodes[0].chain;
+    assert!(chain.iter().all(|block| block.view().0 == block.height().0), "no view failed");
+    let pauses = chain.windows(2).map(|pair| {
+        let (before, header) = (pair[0].header(), pair[1].header());
+        (header.author, (header.time_us - before.time_us + 500) / 1000)
+    });
+    let pauses: Vec<_> = pauses.filter(|&(_, ms)| ms == Params::default().timeout_ms / 5).collect();
+    assert!(!pauses.is_empty() && pauses.iter().all(|&(author, _)| author == 3), "{pauses:?}");
+}
+
+#[test]
 fn a_vote_is_saved_before_it_is_sent_and_never_cast_twice() {
     let mut network = Network::new(Protocol::Pipelined, &[1; 4]);
     let [a, b] = ["a", "b"].map(|payload| Event::Proposal(network.first_proposal(payload)));
@@ -117,6 +133,17 @@ fn the_next_primary_saves_its_turn_with_its_vote_and_never_takes_it_twice() {
     assert!(stalled.handle(Event::Work(true), now).is_empty());
     let later = Now { steady_us: Params::default().timeout_ms * 1000, ..now };
     assert_eq!(steps(&stalled.handle(Event::Tick, later)), ["persist", "newview"]);
+}
+
+#[test]
+fn a_proposal_in_a_later_epoch_ends_all_signing_in_this_one() {
+    let network = Network::new(Protocol::Pipelined, &[1; 4]);
+    let proposed = Some(Round { epoch: 1, view: View(9) });
+    let mut restored = network.start(0, SafetyRecord { proposed, ..SafetyRecord::default() });
+    let proposal = Event::Proposal(network.first_proposal("a"));
+    assert_eq!(steps(&restored.handle(proposal, network.now)), ["store"]);
+    let later = Now { steady_us: Params::default().max_timeout_ms * 1000, ..network.now };
+    assert!(steps(&restored.handle(Event::Tick, later)).is_empty());
 }
 
 #[test]
