@@ -120,7 +120,12 @@ impl Consensus {
 
     fn take(&mut self, input: Input) -> Result<(), Stop> {
         match input {
-            Input::Event(event) => self.handle(event),
+            Input::Event(event) => {
+                if let Event::Reachable { peer, reachable: true } = event {
+                    self.forwarder.note_connection(&self.replica, &self.shared.mempool, peer);
+                }
+                self.handle(event)
+            }
             Input::Message { from, message, _permit } => {
                 let actions =
                     self.replica.handle(Event::Message { from, message }, self.clock.now());

@@ -75,6 +75,19 @@ impl Forwarder {
         }
     }
 
+    /// Has this turn's transactions sent again if `peer`, which has just connected, is its primary.
+    pub(super) fn note_connection(
+        &mut self,
+        replica: &Replica,
+        mempool: &Mempool,
+        peer: NetworkKey,
+    ) {
+        if replica.upcoming().next().is_some_and(|(_, primary)| primary == peer) {
+            self.begin_turn(replica);
+            mempool.lock().unsend(std::mem::take(&mut self.sent));
+        }
+    }
+
     pub(super) fn run(
         &mut self,
         replica: &Replica,
@@ -90,7 +103,7 @@ impl Forwarder {
         let turn = Round { epoch: epoch.number(), view };
         if turn != self.turn {
             self.turn = turn;
-            self.begin_turn(replica, is_validator);
+            self.begin_turn(replica);
             // A validator passes on what a follower sends it, so a follower repeats only on a stall.
             if is_validator {
                 mempool.lock().unsend(std::mem::take(&mut self.sent));
@@ -107,7 +120,7 @@ impl Forwarder {
         let patience = if is_absent { Duration::ZERO } else { timeout / 4 };
         if *self.stall_at.get_or_insert(now + patience) <= now {
             self.stall_at = Some(now + timeout);
-            self.begin_turn(replica, is_validator);
+            self.begin_turn(replica);
             mempool.lock().unsend(std::mem::take(&mut self.sent));
             let bytes = epoch.params().max_block_bytes as usize;
             let transactions = (STALL_COPIES / epoch.validators().len().pow(2)).max(1);
@@ -129,9 +142,9 @@ impl Forwarder {
         }
     }
 
-    fn begin_turn(&mut self, replica: &Replica, is_validator: bool) {
+    fn begin_turn(&mut self, replica: &Replica) {
         let epoch = replica.committed().epoch();
-        let is_busy = self.busy_turns > 0 && is_validator;
+        let is_busy = self.busy_turns > 0 && epoch.index_of(&self.identity).is_some();
         self.busy_turns = self.busy_turns.saturating_sub(1);
         let mut near = replica.upcoming().take(if is_busy { NEAR_VIEWS } else { 1 });
         self.is_keeping = replica.seat().is_some()
@@ -151,6 +164,7 @@ pub(super) fn send_onward(network: &Network, batch: &[Transaction]) {
         return;
     }
     let mut peers = network.peers();
+    peers.retain(|peer| network.is_reachable(&peer.key));
     let validators = peers.iter().filter(|peer| peer.validator.is_some()).count();
     if validators > 0 {
         peers.retain(|peer| peer.validator.is_some());

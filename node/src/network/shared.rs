@@ -120,6 +120,8 @@ impl Shared {
         let roster = self.roster_mut();
         let inbox = self.inbox.get_or_init(|| inbox);
         roster.unreachable.iter().for_each(|key| inbox.reachable(*key, false));
+        let known = roster.links.values().filter(|link| roster.role(&link.key) != Role::Stranger);
+        known.filter(|link| link.is_reachable()).for_each(|link| inbox.reachable(link.key, true));
         self.sync.wake();
     }
 

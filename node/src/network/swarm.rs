@@ -172,10 +172,13 @@ impl Task {
     }
 
     fn on_ready(&mut self, key: NetworkKey) {
-        if self.shared.link(&key).is_some() {
-            self.dialer.connected(&key);
-            self.count_peers();
-            self.log(key, "peer connected");
+        let Some(link) = self.shared.link(&key) else { return };
+        self.dialer.connected(&key);
+        self.count_peers();
+        self.log(key, "peer connected");
+        // It may be fetching a snapshot, which takes many views.
+        if !link.is_reachable() {
+            self.shared.set_reachable(key, false);
         }
     }
 
