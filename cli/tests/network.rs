@@ -145,11 +145,16 @@ fn two_validators_with_no_link_get_each_others_proposals_from_the_rest() {
     let load = cluster.load(&[2, 3], 50);
     cluster.node(0).wait_height(40);
     cluster.rpc(1).wait_committed(&load.stop());
-    cluster.assert_one_chain();
 
-    // Node 0 gets two copies of node 1's blocks; node 2 gets one of everybody's.
-    let (cut_off, whole) = (cluster.node(0), cluster.node(2));
-    assert!(received(cut_off, "proposals") > received(whole, "proposals"));
+    let heights = 1..=cluster.assert_one_chain();
+    let blocks: Vec<_> = heights.map(|height| cluster.rpc(0).block(height)).collect();
+    let bytes_by = |proposer: &str| -> f64 {
+        let theirs = blocks.iter().filter(|block| block["proposer"] == proposer);
+        theirs.map(|block| block["size_bytes"].as_f64().unwrap()).sum()
+    };
+    // Node 0 could also fetch node 1's blocks, but those bytes would count as sync.
+    let relayed = received(cluster.node(0), "proposals") - bytes_by("node2") - bytes_by("node3");
+    assert!(bytes_by("node1") > 0.0 && relayed > bytes_by("node1") / 2.0, "{relayed}");
 }
 
 #[test]
