@@ -61,7 +61,9 @@ const PLANTS: [(Rule, &str, Plant); 13] = [
         seen.databases[0].accounts.get_mut(&to).unwrap().balance += 1;
     }),
     (Rule::SignedOnce, "a logged vote that no certificate agrees with", |seen| {
-        let mut votes = seen.signatures.iter().filter(|signature| signature.kind == "prepare");
+        // A basic chain that no fault caught in mid-view stores only precommits.
+        let mut votes =
+            seen.signatures.iter().filter(|s| matches!(s.kind, "prepare" | "precommit"));
         let mut other = votes.find(|vote| vote.source == "database").unwrap().clone();
         (other.subject, other.source) = (Hash::default().to_string(), "log");
         seen.signatures.push(other);
