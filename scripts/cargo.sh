@@ -1,38 +1,22 @@
 #!/usr/bin/env bash
 # Runs cargo with a RocksDB that is compiled once, and tells the build which commit it is.
 #
-# Left to itself, cargo compiles RocksDB again for clippy, and for each set of features that it
-# unifies. So the library is kept outside the target directory, in
-# ${XDG_CACHE_HOME:-~/.cache}/fhs, under its crate's version. Set ROCKSDB_LIB_DIR to use your own.
+# Left to itself, cargo compiles RocksDB file by file, and again for clippy. So on Linux rocksdb.sh
+# compiles it, and it is kept outside the target directory, in ${XDG_CACHE_HOME:-~/.cache}/fhs,
+# under its crate's version. Set ROCKSDB_LIB_DIR to use your own.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-compile_rocksdb() {
-    local directory=$1 messages path partial
-    echo "Compiling RocksDB, once. This is the slow part; it is kept in $directory." >&2
-    messages=$(cargo build --release --locked -p librocksdb-sys \
-        --message-format json-render-diagnostics)
-    while read -r path; do
-        if [[ -f $path/librocksdb.a ]]; then
-            mkdir -p "$directory"
-            # An interrupted copy must not pass for the library.
-            partial=$directory/partial.$$
-            cp "$path/librocksdb.a" "$partial"
-            mv "$partial" "$directory/librocksdb.a"
-            return
-        fi
-    done < <(grep -o '"native=[^"]*' <<<"$messages" | cut -d = -f 2-)
-    echo "error: building librocksdb-sys gave no librocksdb.a" >&2
-    exit 1
-}
-
-if [[ -z ${ROCKSDB_LIB_DIR:-} ]]; then
+if [[ -z ${ROCKSDB_LIB_DIR:-} && $(uname -s) == Linux ]]; then
     version=$(awk -F '"' '$2 == "librocksdb-sys" && /^name/ { getline; print $2 }' Cargo.lock)
-    library=${XDG_CACHE_HOME:-$HOME/.cache}/fhs/librocksdb-sys-$version-$(uname -m)
-    [[ -f $library/librocksdb.a ]] || compile_rocksdb "$library"
+    library=${XDG_CACHE_HOME:-$HOME/.cache}/fhs/librocksdb-unity-$version-$(uname -m)
+    if [[ ! -f $library/librocksdb.a ]]; then
+        echo "Compiling RocksDB, once. It is kept in $library." >&2
+        scripts/rocksdb.sh "$library"
+    fi
     export ROCKSDB_LIB_DIR=$library
 fi
-if [[ -f $ROCKSDB_LIB_DIR/librocksdb.a ]]; then
+if [[ -f ${ROCKSDB_LIB_DIR:-}/librocksdb.a ]]; then
     export ROCKSDB_STATIC=1
 fi
 
