@@ -1,7 +1,8 @@
-# Everything builds in the release profile, so that each dependency compiles once.
+# Everything builds in the release profile and with the features of the whole workspace, so that
+# each dependency compiles once.
 
 CARGO := scripts/cargo.sh
-FLAGS := --release --locked
+FLAGS := --release --locked --workspace
 TARGET := $(or $(CARGO_TARGET_DIR),target)
 FHS := $(TARGET)/release/fhs
 PYTHON := target/python
@@ -16,7 +17,7 @@ help: ## List the targets
 
 build: ## Build target/release/fhs
 	@scripts/packages.sh build
-	$(CARGO) build $(FLAGS) -p fhs-cli
+	$(CARGO) build $(FLAGS) --bin fhs
 
 devnet: build ## Start four validators and commit a first transfer; ARGS go to fhs devnet
 	@$(FHS) devnet --demo $(ARGS)
@@ -39,7 +40,7 @@ $(PYTHON)/ready: $(wildcard examples/python/requirements*.txt) | setup
 
 lint-rust: setup
 	cargo fmt --all --check
-	$(CARGO) clippy $(FLAGS) --workspace --all-targets -- -D warnings
+	$(CARGO) clippy $(FLAGS) --all-targets -- -D warnings
 
 lint-shell: setup
 	shellcheck .ci/run $(wildcard */*.sh)
@@ -53,7 +54,7 @@ lint-python: $(PYTHON)/ready
 	cd examples/python && ../../$(PYTHON)/bin/mypy --cache-dir ../../target/mypy .
 
 test-rust: setup node_modules $(PYTHON)/ready
-	$(CARGO) test $(FLAGS) --workspace --no-fail-fast
+	$(CARGO) test $(FLAGS) --no-fail-fast
 
 # Programs that only talk to a node must not have to build one.
 .PHONY: test-client
@@ -67,7 +68,7 @@ test-js: node_modules
 dist: build ## Pack a release archive into target/dist
 	scripts/dist.sh $(FHS) $(TARGET)/dist
 
-# Packs the binary that the tests built. `dist` would compile it again, with fewer features.
+# Packs the binary that the tests built. `dist` would compile it again, without their switches.
 test-dist: test-rust
 	scripts/dist.sh $(FHS) $(TARGET)/test-dist
 	scripts/check-install.sh archive $(TARGET)/test-dist
@@ -81,10 +82,9 @@ bench: testkit ## Reproduce the figures in docs/performance.md; takes ARGS
 
 .PHONY: testkit faults fuzz overload soak
 
-# Building both packages at once keeps their dependencies' features, and so their builds, the same.
 testkit:
 	@scripts/packages.sh test
-	$(CARGO) build $(FLAGS) -p fhs-cli -p fhs-testkit
+	$(CARGO) build $(FLAGS) --bins
 
 faults: testkit ## Kill, freeze and cut off real nodes for 5 minutes, then check them; takes ARGS
 	$(FHS)-faults run $(ARGS)
@@ -101,18 +101,18 @@ soak: testkit ## Watch memory and file descriptors under 30 minutes of traffic; 
 .PHONY: snapshot-run
 
 snapshot-run: setup ## Have a follower join a pruned chain of 1,000,000 accounts by snapshot
-	$(CARGO) test $(FLAGS) --workspace --test sync -- --ignored --nocapture
+	$(CARGO) test $(FLAGS) --test sync -- --ignored --nocapture
 
 .PHONY: simulator simulate-long evaluation
 
 simulator:
 	@scripts/packages.sh build
-	$(CARGO) build $(FLAGS) -p fhs-simulator
+	$(CARGO) build $(FLAGS) --bin fhs-sim
 
 simulate-long: simulator ## Run 1,000,000 Twins scenarios and 100,000 fault schedules; takes SEED
 	$(FHS)-sim twins --scenarios 1000000 --seed $(or $(SEED),1) --json
 	$(FHS)-sim faults --scenarios 100000 --seed $(or $(SEED),1) --json
-	$(CARGO) test $(FLAGS) --workspace --bin fhs-sim -- --ignored --nocapture
+	$(CARGO) test $(FLAGS) --bin fhs-sim -- --ignored --nocapture
 
 evaluation: simulator ## Regenerate the tables and plots of docs/evaluation.md
 	$(FHS)-sim evaluate --page docs/evaluation.md
@@ -121,4 +121,4 @@ evaluation: simulator ## Regenerate the tables and plots of docs/evaluation.md
 
 bench-store: ## Measure the store's CPU time for each transaction
 	@scripts/packages.sh build
-	$(CARGO) test $(FLAGS) --workspace --lib store::tests::speed -- --ignored --nocapture --test-threads 1
+	$(CARGO) test $(FLAGS) --lib store::tests::speed -- --ignored --nocapture --test-threads 1

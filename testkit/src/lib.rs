@@ -27,6 +27,7 @@ mod ports;
 mod proxy;
 mod reaper;
 mod rpc;
+mod schema;
 mod wait;
 mod wallet;
 
@@ -41,6 +42,7 @@ pub use proxy::{Condition, Proxy};
 pub use reaper::Reaper;
 pub use rpc::{CallError, Rpc, base64, http_get};
 pub use rustix::process::Signal;
+pub use schema::schema_faults;
 pub use serde_json::{Value, json};
 pub use wait::{PATIENCE, seed, wait_for, wait_until, wait_within};
 pub use wallet::Wallet;

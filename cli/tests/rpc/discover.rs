@@ -2,20 +2,10 @@
 
 use std::collections::BTreeSet;
 
-use fhs_testkit::{Value, base64, json};
+use fhs_testkit::{Value, base64, json, schema_faults};
 
 use crate::wire::WebSocket;
 use crate::{cluster, single};
-
-#[track_caller]
-fn faults(schema: &Value, value: &Value) -> Vec<String> {
-    let validator =
-        jsonschema::draft7::options().should_validate_formats(true).build(schema).unwrap();
-    validator
-        .iter_errors(value)
-        .map(|fault| format!("{}: {fault:.300}", fault.instance_path()))
-        .collect()
-}
 
 /// The two vendored schemas as one. They are of draft 7, under another name.
 fn meta_schema() -> Value {
@@ -34,7 +24,7 @@ fn meta_schema() -> Value {
 fn the_document_fits_the_meta_schema_and_the_manual() {
     let cluster = single().start();
     let mut document = cluster.rpc(0).call("rpc.discover", json!([]));
-    assert_eq!(faults(&meta_schema(), &document), [""; 0]);
+    assert_eq!(schema_faults(&meta_schema(), &document), [""; 0]);
 
     let manual = include_str!("../../../docs/rpc.md");
     for method in document["methods"].as_array().unwrap() {
@@ -59,7 +49,7 @@ fn the_document_fits_the_meta_schema_and_the_manual() {
     }
 
     document["methods"][0]["result"]["schema"] = json!({ "type": "whole number" });
-    assert!(!faults(&meta_schema(), &document).is_empty(), "the check can fail");
+    assert!(!schema_faults(&meta_schema(), &document).is_empty(), "the check can fail");
 }
 
 #[test]
@@ -116,7 +106,7 @@ fn every_methods_parameters_and_answers_fit_the_document() {
         }
     }
     let check = |schema: &Value, value: &Value| {
-        faults(&json!({ "allOf": [schema], "components": document["components"] }), value)
+        schema_faults(&json!({ "allOf": [schema], "components": document["components"] }), value)
     };
     let methods = document["methods"].as_array().unwrap();
     let names: BTreeSet<_> =
