@@ -2,11 +2,13 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use fhs_consensus::{ChainState, Hash, Header, Height, Params, Transaction};
+use fhs_consensus::{ChainState, Epoch, Hash, Header, Height, Params, Transaction};
 use fhs_genesis::{Address, Genesis};
 
-use crate::{Receipt, Rejection};
+use crate::execution::OneByOne;
+use crate::{BlockExecution, Receipt, Rejection};
 
 /// What a chain's transactions mean. Only [`name`](Self::name), [`inspect`](Self::inspect) and
 /// [`execute`](Self::execute) have to be written.
@@ -38,6 +40,14 @@ pub trait Application: Send + Sync + 'static {
         vec![Ok(()); transactions.len()]
     }
 
+    /// The sender and nonce of an authentic transaction whose envelope has none, for a format in
+    /// which only the signature gives the sender away.
+    ///
+    /// A node asks after `authenticate`, so a memo of its results can answer at once.
+    fn recover_sequence(&self, _transaction: &Transaction) -> Option<(Address, u64)> {
+        None
+    }
+
     /// Checks an inspected transaction against committed state, and returns its sender's account if
     /// it has a sender.
     ///
@@ -60,6 +70,25 @@ pub trait Application: Send + Sync + 'static {
         Ok(Some(account))
     }
 
+    /// [`admit`](Self::admit), for an application that needs the context too. A node calls this one.
+    fn admit_in(
+        &self,
+        _context: &Context,
+        state: &dyn StateRead,
+        transaction: &Transaction,
+        envelope: &Envelope,
+    ) -> Result<Option<Account>, Rejection> {
+        self.admit(state, transaction, envelope)
+    }
+
+    /// The most [work](Envelope::work) that a block on top of `state` may hold, if there is a limit.
+    ///
+    /// An honest primary keeps to it. A faulty one may not, so execution must answer whatever lies
+    /// beyond it with [`Rejection::BlockFull`].
+    fn work_limit(&self, _state: &dyn StateRead) -> Option<u64> {
+        None
+    }
+
     /// The account at `address`. An application whose envelopes name a sender must provide this.
     fn account(&self, _state: &dyn StateRead, _address: &Address) -> Option<Account> {
         None
@@ -77,6 +106,19 @@ pub trait Application: Send + Sync + 'static {
         transaction: &Transaction,
         touched: &mut Vec<Address>,
     ) -> Receipt;
+
+    /// Starts on a block, even an empty one. The default hands each of its transactions to
+    /// [`execute`](Self::execute).
+    ///
+    /// Write this to do something once a block, to carry a count from one transaction to the next,
+    /// or to give transactions [outputs](crate::Output). Then only dry runs call `execute`.
+    fn begin_block<'a>(
+        &'a self,
+        context: &'a Context,
+        state: &'a mut dyn State,
+    ) -> Box<dyn BlockExecution + 'a> {
+        Box::new(OneByOne { application: self, context, state })
+    }
 
     /// Whether the node should remember, for ever, the hash of each transaction that had an effect,
     /// and answer the same bytes with [`Rejection::Duplicate`] instead of executing them again.
@@ -117,12 +159,16 @@ pub struct Context {
     pub time_us: u64,
     /// The parameters of the block's epoch.
     pub params: Params,
+    /// The hash of the block before. For block 1 it is the genesis hash.
+    pub parent: Hash,
+    /// The block's epoch, whose keys can check what its validators sign. A node always gives it.
+    pub epoch: Option<Arc<Epoch>>,
 }
 
 impl Context {
-    /// A context from its parts.
+    /// A context from its parts, with the genesis hash as its parent, and no epoch.
     pub fn new(genesis_hash: Hash, height: Height, time_us: u64, params: Params) -> Self {
-        Self { genesis_hash, height, time_us, params }
+        Self { genesis_hash, height, time_us, params, parent: genesis_hash, epoch: None }
     }
 
     /// For executing the block with this header, on top of `parent`.
@@ -133,8 +179,14 @@ impl Context {
     /// For a block on top of `parent`, made at `now_us`.
     pub fn after(parent: &ChainState, now_us: u64) -> Self {
         let epoch = parent.epoch();
-        let time_us = now_us.max(parent.summary().time_us);
-        Self::new(epoch.spec().genesis_hash(), parent.height() + 1, time_us, epoch.params().clone())
+        Self {
+            genesis_hash: epoch.spec().genesis_hash(),
+            height: parent.height() + 1,
+            time_us: now_us.max(parent.summary().time_us),
+            params: epoch.params().clone(),
+            parent: parent.summary().block,
+            epoch: Some(epoch.clone()),
+        }
     }
 
     /// The chain's fee for a transaction of `size` bytes. It saturates.
@@ -161,17 +213,28 @@ pub struct Envelope {
     pub expiry_us: Option<u64>,
     /// The most that it can take from the sender's balance, fee included.
     pub max_cost: u128,
+    /// The most work that executing it can take, in the application's own unit, such as gas. It
+    /// counts towards [`Application::work_limit`].
+    pub work: u64,
+    /// What it offers for its place. See [`Envelope::outbids`].
+    pub bid: u128,
 }
 
 impl Envelope {
     /// For a transaction that has a sender and a nonce.
     pub fn sequenced(sender: Address, nonce: u64, max_cost: u128) -> Self {
-        Self { sequence: Some((sender, nonce)), expiry_us: None, max_cost }
+        Self { sequence: Some((sender, nonce)), max_cost, ..Self::default() }
     }
 
     /// The same with an expiry, or with none.
     pub fn expiring(self, expiry_us: Option<u64>) -> Self {
         Self { expiry_us, ..self }
+    }
+
+    /// Whether it may replace a pending transaction with the same sender and nonce: its bid must be
+    /// higher, by a tenth at least. So an application that leaves bids at 0 has no replacement.
+    pub fn outbids(&self, pending: &Self) -> bool {
+        self.bid > pending.bid && self.bid - pending.bid >= pending.bid / 10
     }
 }
 

@@ -10,6 +10,7 @@
 
 pub mod accounts;
 mod application;
+mod execution;
 mod log;
 pub mod proof;
 mod receipt;
@@ -23,6 +24,7 @@ pub mod store;
 use std::sync::Arc;
 
 pub use application::{Account, Application, Context, Envelope, State, StateRead};
+pub use execution::{BlockExecution, Details, Output};
 pub use log::Log;
 pub use proof::LightClient;
 pub use receipt::Receipt;

@@ -43,6 +43,8 @@ pub enum Rejection {
     #[error("{message} (application code {code})")]
     #[non_exhaustive]
     Custom { code: u32, message: String } = 14,
+    #[error("the block has no room left for the transaction's work")]
+    BlockFull = 15,
 }
 
 impl Rejection {
@@ -63,6 +65,11 @@ impl Rejection {
         self.identity().1
     }
 
+    /// Whether the transaction only came too early, so that a later block may yet take it.
+    pub fn is_premature(&self) -> bool {
+        matches!(self, Self::NonceGap { .. } | Self::BlockFull)
+    }
+
     fn identity(&self) -> (u8, &'static str) {
         match self {
             Self::Malformed => (1, "malformed"),
@@ -79,6 +86,7 @@ impl Rejection {
             Self::Overflow => (12, "overflow"),
             Self::Duplicate => (13, "duplicate"),
             Self::Custom { .. } => (14, "custom"),
+            Self::BlockFull => (15, "block_full"),
         }
     }
 }
