@@ -8,7 +8,7 @@ use ed25519_zebra::{Signature, VerificationKeyBytes};
 use fhs_consensus::{Hash, Transaction};
 use fhs_genesis::Address;
 
-use super::Signed;
+use super::transaction::Signed;
 use crate::Rejection;
 
 /// Beyond this a batch gets little cheaper for each signature, and a forgery spoils more work.

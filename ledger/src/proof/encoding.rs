@@ -2,7 +2,8 @@
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
-use super::{Proof, ProofBundle, ProofError};
+use super::error::ProofError;
+use super::kinds::{Proof, ProofBundle};
 
 const PROOF_PREFIX: [u8; 8] = *b"\xfffhs-prf";
 const BUNDLE_PREFIX: [u8; 8] = *b"\xfffhs-bdl";

@@ -7,7 +7,8 @@ use fhs_consensus::{
     Validator,
 };
 
-use super::{AsOf, ChainProof, EpochProof, ProofError, StateProof, TransactionProof};
+use super::error::ProofError;
+use super::kinds::{AsOf, ChainProof, EpochProof, StateProof, TransactionProof};
 use crate::roots::{BlockReceipts, receipt_leaf, state_root};
 
 /// Checks proofs while trusting nothing but a genesis file or a checkpoint.

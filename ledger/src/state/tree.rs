@@ -6,7 +6,7 @@ use std::sync::{Arc, LazyLock};
 
 use fhs_consensus::Hash;
 
-use super::TreeProof;
+use super::proof::TreeProof;
 use super::node::{BRANCH, BUCKET, CHILD_BYTES, FAN_OUT, LEAF_BYTES, Leaf, Shape, digit, find};
 
 /// A bucket of this size takes about as long to hash as three branches. Larger ones would slow
