@@ -8,5 +8,7 @@ mod kinds;
 mod light_client;
 
 pub use self::error::ProofError;
-pub use self::kinds::{AsOf, ChainProof, EpochProof, Proof, ProofBundle, StateProof, TransactionProof};
+pub use self::kinds::{
+    AsOf, ChainProof, EpochProof, Proof, ProofBundle, StateProof, TransactionProof,
+};
 pub use self::light_client::LightClient;

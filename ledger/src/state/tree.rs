@@ -6,8 +6,8 @@ use std::sync::{Arc, LazyLock};
 
 use fhs_consensus::Hash;
 
-use super::proof::TreeProof;
 use super::node::{BRANCH, BUCKET, CHILD_BYTES, FAN_OUT, LEAF_BYTES, Leaf, Shape, digit, find};
+use super::proof::TreeProof;
 
 /// A bucket of this size takes about as long to hash as three branches. Larger ones would slow
 /// each update; smaller ones would spend more memory on nodes than on leaves.

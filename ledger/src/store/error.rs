@@ -1,10 +1,13 @@
 //! What can go wrong with the database.
 
+use std::cell::OnceCell;
 use std::fmt::Display;
 use std::io;
 use std::path::{Path, PathBuf};
 
 use fhs_consensus::{ExecutionResult, Hash, Height, Invalid};
+
+pub(super) type Result<T, E = StoreError> = std::result::Result<T, E>;
 
 /// Why the store could not do something. A node must stop after any failure to write.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -89,5 +92,23 @@ impl From<rocksdb::Error> for StoreError {
             rocksdb::ErrorKind::Corruption => Self::corrupt(error),
             _ => Self::from_disk(error.into_string()),
         }
+    }
+}
+
+/// Holds the first failure among reads that cannot report one.
+#[derive(Default)]
+pub(super) struct Latch(OnceCell<StoreError>);
+
+impl Latch {
+    pub(super) fn note<T>(&self, result: Result<Option<T>>) -> Option<T> {
+        result.unwrap_or_else(|error| {
+            self.0.get_or_init(|| error);
+            None
+        })
+    }
+
+    /// Passes `value` on only if every read behind it succeeded.
+    pub(super) fn release<T>(self, value: T) -> Result<T> {
+        self.0.into_inner().map_or(Ok(value), Err)
     }
 }

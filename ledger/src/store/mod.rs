@@ -5,121 +5,50 @@
 //! gathers in memory, goes to disk as sorted runs in the background, and is caught up from the
 //! records at start. `docs/storage.md` has the layout.
 //!
+//! Each part uses only those above it:
+//!
+//! | part | its job |
+//! |---|---|
+//! | `disk` | the data directory, RocksDB, and each block's records |
+//! | `tables` | the state tree and the indexes |
+//! | `voting` | the safety record, uncommitted blocks and the mark |
+//! | `upkeep` | writing runs and pruning, in the background |
+//! | `snapshot` | cutting the state into chunks, and building it from them |
+//! | `handle` | the [`Store`], which holds all of those |
+//! | `read`, `replica`, `download` | what RPC, consensus and sync ask of it |
+//! | `execute` | the [`Executor`], which commits blocks |
+//! | `maintenance` | the operator's jobs |
+//!
 //! Every call may block on the disk, so keep them off async tasks.
 
-mod archive;
-mod background;
-mod backup;
-mod blocks;
-mod cache;
-mod checkpoint;
-mod db;
-mod directory;
+mod disk;
+mod download;
 mod error;
-mod executor;
-mod filter;
-mod index;
-mod layer;
-mod loader;
-mod mark;
-mod open;
+mod execute;
+mod handle;
+mod maintenance;
 mod options;
-mod past;
-mod postings;
-mod proofs;
-mod records;
-mod run;
-mod scratch;
+mod progress;
+mod read;
+mod replica;
 mod snapshot;
-mod statistics;
 mod tables;
 #[cfg(test)]
 mod tests;
-mod tuning;
-mod verify;
-mod view;
+mod upkeep;
 mod voting;
 
-use std::sync::{Arc, Weak};
-
-use fhs_consensus::{ChainState, Epoch, Hash, Height};
-use parking_lot::{Mutex, RwLock};
-
-use self::background::Background;
-pub use self::backup::Restored;
-pub use self::blocks::BlockRange;
-pub use self::checkpoint::{BackupServer, Inspection};
-use self::db::Db;
-pub use self::directory::FORMAT_VERSION;
+pub use self::disk::{BlockInfo, BlockRange, FORMAT_VERSION};
+pub use self::download::{Download, Download as Restore};
 pub use self::error::StoreError;
-pub use self::executor::{Executed, Executor, Report};
-pub use self::index::Included;
-pub use self::mark::MarkFile;
+pub use self::execute::CommitReport as Report;
+pub use self::execute::{CommitReport, Executed, Executor};
+pub use self::handle::Store;
+pub use self::maintenance::{Audited, BackupServer, Inspection, Restored};
 pub use self::options::Options;
-pub use self::records::BlockInfo;
-pub use self::snapshot::{MAX_CHUNK_BYTES, Manifest, Restore, Snapshot};
-pub use self::statistics::Statistics;
-use self::tables::Tables;
-pub use self::verify::Verified;
-pub use self::view::{Page, View};
-use self::voting::BlockTree;
-pub use self::voting::{Recovered, Save};
-
-type Result<T, E = StoreError> = std::result::Result<T, E>;
-
-/// One node's database, shared by all of its threads. Only one process can hold it open.
-pub struct Store {
-    // The locks are taken in the order of these fields.
-    /// Held by whoever moves the committed chain on.
-    background: Mutex<Background>,
-    tables: RwLock<Tables>,
-    tree: Mutex<BlockTree>,
-    /// The snapshots that are being served.
-    pins: Mutex<Vec<(Height, Weak<Snapshot>)>>,
-    db: Arc<Db>,
-    first_epoch: Arc<Epoch>,
-    options: Options,
-}
-
-impl Store {
-    /// The hash of the genesis that this database belongs to.
-    pub fn genesis_hash(&self) -> Hash {
-        self.first_epoch.spec().genesis_hash()
-    }
-
-    /// The state after the last committed block.
-    pub fn chain(&self) -> ChainState {
-        self.tables.read().chain.clone()
-    }
-
-    /// The last committed block's height.
-    pub fn height(&self) -> Height {
-        self.tables.read().chain.height()
-    }
-
-    /// The lowest height that has been neither pruned nor skipped by a snapshot.
-    pub fn oldest(&self) -> Height {
-        self.db.oldest()
-    }
-}
-
-impl Drop for Store {
-    fn drop(&mut self) {
-        self.db.stop();
-        if let Err(error) = self.background.get_mut().finish(&self.tables) {
-            tracing::warn!(%error, "a background write failed; the next start will repeat it");
-        }
-    }
-}
-
-/// How far a long job has come.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Progress {
-    /// What it is doing, in a word or two.
-    pub stage: &'static str,
-    /// How much of that is done, in the stage's own unit.
-    pub done: u64,
-    /// How much there is.
-    pub total: u64,
-}
+pub use self::progress::Progress;
+pub use self::read::{Latest, Scanned, Statistics};
+pub use self::replica::Recovered;
+pub use self::snapshot::{MAX_CHUNK_BYTES, Manifest, Snapshot};
+pub use self::tables::Included;
+pub use self::voting::{MarkFile, Save};

@@ -1,18 +1,18 @@
 //! Pins the state at one height, and cuts it into chunks.
 
 use std::ops::ControlFlow;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use fhs_consensus::{Hash, Height, encode};
+use parking_lot::{Mutex, RwLock};
 
-use super::{Chunk, Entry, MAX_CHUNK_BYTES, Manifest};
+use super::format::{Chunk, Entry, MAX_CHUNK_BYTES, Manifest};
 use crate::proof::ChainProof;
 use crate::state::Leaf;
 use crate::state::tree::{self, Node, Path, Walker};
-use crate::store::db::{Db, Family, decode};
-use crate::store::layer::{Disk, Layer, Over, Source};
-use crate::store::records::{Change, Outcome, Part, heights, meta};
-use crate::store::{Result, Store, StoreError};
+use crate::store::disk::{Change, Db, Family, Part, Roots, decode, heights, meta};
+use crate::store::error::{Result, StoreError};
+use crate::store::tables::{Layer, OnDisk, Overlay, StateVersion, Tables};
 
 const CHUNK_BYTES: usize = 1 << 20;
 
@@ -27,16 +27,16 @@ type RocksSnapshot<'a> = rocksdb::Snapshot<'a>;
 
 self_cell::self_cell!(
     /// The database as it was at one moment.
-    struct Pin {
+    struct FrozenDb {
         owner: Arc<Db>,
         #[covariant]
         dependent: RocksSnapshot,
     }
 );
 
-impl Pin {
-    fn disk(&self) -> Disk<'_> {
-        Disk(self.borrow_owner(), Some(self.borrow_dependent()))
+impl FrozenDb {
+    fn disk(&self) -> OnDisk<'_> {
+        OnDisk(self.borrow_owner(), Some(self.borrow_dependent()))
     }
 }
 
@@ -44,17 +44,28 @@ impl Pin {
 pub struct Snapshot {
     manifest: Manifest,
     layer: Layer,
-    pin: Pin,
+    pin: FrozenDb,
 }
 
-impl Store {
-    /// A snapshot at `height`; with `None`, one that is pinned already or else the newest.
-    ///
-    /// There is none at a height that no committed header has executed, that is pruned or far
-    /// behind, nor while two others are pinned.
-    pub fn snapshot(&self, height: Option<Height>) -> Result<Option<Arc<Snapshot>>> {
-        let provable = self.chain().summary().executed.height;
-        let mut pins = self.pins.lock();
+/// The snapshots that are being served.
+#[derive(Default)]
+pub(crate) struct Pins(Mutex<Vec<(Height, Weak<Snapshot>)>>);
+
+impl Pins {
+    /// The lowest height among them.
+    pub(crate) fn lowest(&self) -> Option<Height> {
+        let pins = self.0.lock();
+        pins.iter().filter(|(_, pin)| pin.strong_count() > 0).map(|(height, _)| *height).min()
+    }
+
+    /// Shares a snapshot that is pinned already, or pins one.
+    pub(crate) fn snapshot(
+        &self,
+        tables: &RwLock<Tables>,
+        height: Option<Height>,
+    ) -> Result<Option<Arc<Snapshot>>> {
+        let provable = tables.read().chain.summary().executed.height;
+        let mut pins = self.0.lock();
         pins.retain(|(_, pin)| pin.strong_count() > 0);
         let mut suitable = pins.iter().filter(|(at, _)| height.is_none_or(|height| height == *at));
         if let Some(snapshot) = suitable.find_map(|(_, pin)| pin.upgrade()) {
@@ -68,26 +79,30 @@ impl Store {
         }
         // Commits look at the pins, so the slow part is done without the lock.
         drop(pins);
-        let snapshot = match self.pin(height) {
+        let snapshot = match Snapshot::at(tables, height) {
             Ok(Some(snapshot)) => Arc::new(snapshot),
             Ok(None) | Err(StoreError::Pruned { .. }) => return Ok(None),
             Err(error) => return Err(error),
         };
-        let mut pins = self.pins.lock();
+        let mut pins = self.0.lock();
         if pins.len() >= MAX_PINS {
             return Ok(None);
         }
         pins.push((height, Arc::downgrade(&snapshot)));
         Ok(Some(snapshot))
     }
+}
 
-    fn pin(&self, height: Height) -> Result<Option<Snapshot>> {
-        let Some(manifest) = self.manifest(height)? else {
+impl Snapshot {
+    fn at(tables: &RwLock<Tables>, height: Height) -> Result<Option<Self>> {
+        let db = tables.read().db.clone();
+        let tip = tables.read().chain.height();
+        let Some(manifest) = manifest(&db, height, tip)? else {
             return Ok(None);
         };
-        let tables = self.tables.read();
+        let tables = tables.read();
         let (tip, pin) =
-            (tables.chain.height(), Pin::new(self.db.clone(), |db| db.rocks.snapshot()));
+            (tables.chain.height(), FrozenDb::new(db.clone(), |db| db.rocks.snapshot()));
         let (active, frozen) = (tables.active.layer.clone(), tables.frozen.clone());
         drop(tables);
         // Pruning removes replaced values before it removes their blocks' records.
@@ -100,37 +115,19 @@ impl Store {
         let mut undone_bytes = 0;
         for undone in heights(height, tip).rev() {
             let changes = pin.disk().read(Family::Chain, &Part::Changes.key(undone), decode)?;
-            let changes: Vec<_> = changes.ok_or_else(|| self.db.missing(undone, Part::Changes))?;
+            let changes: Vec<_> = changes.ok_or_else(|| db.missing(undone, Part::Changes))?;
             undone_bytes += changes.iter().map(Change::size_bytes).sum::<usize>();
             if undone_bytes > MAX_UNDONE_BYTES {
                 return Ok(None);
             }
             layer.revert(&pin.disk(), &changes)?;
         }
-        if Over(&layer, &pin.disk()).root()? != manifest.chain.tree_root {
+        if Overlay(&layer, &pin.disk()).root()? != manifest.chain.tree_root {
             return Err(StoreError::corrupt(format!("the changes do not lead back to {height}")));
         }
-        Ok(Some(Snapshot { manifest, layer, pin }))
+        Ok(Some(Self { manifest, layer, pin }))
     }
 
-    fn manifest(&self, height: Height) -> Result<Option<Manifest>> {
-        let Outcome { summary, tree_root, .. } = self.db.require(height, Part::Outcome)?;
-        for vouching in heights(height, self.height()) {
-            let executed = self.db.header(vouching)?.executed.height;
-            if executed == height {
-                let chain =
-                    ChainProof { summary, tree_root, finality: self.db.finality(vouching)? };
-                return Ok(Some(Manifest { chain, finality: self.db.finality(height)? }));
-            }
-            if executed > height {
-                break;
-            }
-        }
-        Ok(None)
-    }
-}
-
-impl Snapshot {
     /// What it is of.
     pub fn manifest(&self) -> &Manifest {
         &self.manifest
@@ -140,7 +137,7 @@ impl Snapshot {
     pub fn chunk(&self, from: Hash) -> Result<Vec<u8>> {
         let disk = self.pin.disk();
         let mut cutter =
-            Cutter { state: Over(&self.layer, &disk), chunk: Chunk::default(), bytes: 0 };
+            Cutter { state: Overlay(&self.layer, &disk), chunk: Chunk::default(), bytes: 0 };
         tree::walk(&mut cutter, &self.manifest.chain.tree_root, &from)?;
         let bytes = encode(&cutter.chunk);
         if bytes.len() > MAX_CHUNK_BYTES {
@@ -150,13 +147,28 @@ impl Snapshot {
     }
 }
 
+fn manifest(db: &Db, height: Height, tip: Height) -> Result<Option<Manifest>> {
+    let Roots { summary, tree_root, .. } = db.require(height, Part::Roots)?;
+    for vouching in heights(height, tip) {
+        let executed = db.header(vouching)?.executed.height;
+        if executed == height {
+            let chain = ChainProof { summary, tree_root, finality: db.finality(vouching)? };
+            return Ok(Some(Manifest { chain, finality: db.finality(height)? }));
+        }
+        if executed > height {
+            break;
+        }
+    }
+    Ok(None)
+}
+
 struct Cutter<S> {
     state: S,
     chunk: Chunk,
     bytes: usize,
 }
 
-impl<S: Source> Walker for Cutter<S> {
+impl<S: StateVersion> Walker for Cutter<S> {
     type Error = StoreError;
 
     fn node(&mut self, path: Path, _: &Hash) -> Result<Option<Node>> {

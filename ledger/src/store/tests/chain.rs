@@ -14,7 +14,8 @@ use fhs_genesis::{AccountKey, Allocation, Genesis, NetworkSecret, ValidatorSecre
 use tempfile::TempDir;
 
 use crate::accounts::{Call, Unsigned};
-use crate::store::{Executed, Options, Result};
+use crate::store::error::Result;
+use crate::store::{Executed, Options};
 use crate::{Application, Executor, LightClient, Store};
 
 pub(super) fn key(number: u8) -> AccountKey {
@@ -145,7 +146,7 @@ impl Chain {
 
     /// Waits until the background job is done.
     pub(super) fn settle(&self) {
-        self.store().background.lock().finish(&self.store().tables).unwrap();
+        self.store().upkeep.lock().finish(&self.store().tables).unwrap();
     }
 
     pub(super) fn client(&self) -> LightClient {

@@ -124,7 +124,7 @@ fn a_failed_background_write_stops_commits_and_loses_nothing() {
     chain.settle();
     fs::remove_dir(chain.data().join("tmp")).unwrap();
     chain.push(entries(0..100));
-    let failure = chain.store().background.lock().finish(&chain.store().tables).unwrap_err();
+    let failure = chain.store().upkeep.lock().finish(&chain.store().tables).unwrap_err();
     assert!(matches!(failure, StoreError::Io { .. }), "{failure}");
     chain.propose(entries(99..101), 0);
     let commit = chain.finalize();

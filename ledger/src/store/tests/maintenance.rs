@@ -9,8 +9,7 @@ use fhs_genesis::Address;
 use super::chain::{Chain, entries, genesis, key, tiny};
 use crate::accounts::{Accounts, Call};
 use crate::state::tree::Path;
-use crate::store::db::Family;
-use crate::store::records::{Part, body_key};
+use crate::store::disk::{Family, Part, body_key};
 use crate::store::{BackupServer, Options, Save};
 use crate::{Application, Context, Envelope, Receipt, Rejection, State, Store, StoreError};
 
@@ -107,7 +106,7 @@ fn verify_finds_each_kind_of_damage() {
         }),
         ("not indexed", |_| (Family::Transactions, entries([1])[0].hash().0.into(), None)),
         ("lacks the key", |_| {
-            let key_hash = Hash::of(&crate::store::index::taken_key(Height(1)));
+            let key_hash = Hash::of(&crate::store::tables::taken_key(Height(1)));
             (Family::Preimages, key_hash.0.into(), None)
         }),
         ("the state tree", |_| (Family::Nodes, Path::ROOT.to_bytes().into(), Some(vec![0]))),

@@ -10,7 +10,7 @@ use rand::{RngExt, SeedableRng};
 
 use super::chain::{Chain, entries, key, tiny};
 use crate::accounts::{self, Call};
-use crate::store::index::RESERVED_PREFIX;
+use crate::store::tables::RESERVED_PREFIX;
 use crate::store::{Executed, Save};
 use crate::{Context, Receipt, Rejection, StoreError};
 

@@ -6,17 +6,17 @@ use rand::{RngExt, SeedableRng};
 
 use super::chain::{Chain, entries, tiny};
 use crate::accounts::Call;
-use crate::store::db::Family;
-use crate::store::records::meta;
-use crate::store::{Manifest, Restore, Result, Save, Snapshot};
+use crate::store::disk::{Family, meta};
+use crate::store::error::Result;
+use crate::store::{Download, Manifest, Save, Snapshot};
 use crate::{Receipt, Rejection, StoreError};
 
-fn begin(joiner: &Chain, source: &Chain, manifest: &Manifest) -> Result<Restore> {
+fn begin(joiner: &Chain, source: &Chain, manifest: &Manifest) -> Result<Download> {
     let epochs = source.store().epoch_proofs(1, 100).unwrap();
-    Restore::begin(joiner.store().clone(), manifest.clone(), &source.client(), epochs)
+    Download::begin(joiner.store().clone(), manifest.clone(), &source.client(), epochs)
 }
 
-fn fetch(restore: &mut Restore, snapshot: &Snapshot) {
+fn fetch(restore: &mut Download, snapshot: &Snapshot) {
     while let Some(from) = restore.next() {
         restore.add(&snapshot.chunk(from).unwrap()).unwrap();
     }
@@ -63,7 +63,7 @@ fn a_restore_survives_restarts_and_a_change_of_peer_while_the_chain_moves_on() {
     let same = other_peer.store().snapshot(Some(height)).unwrap().unwrap();
     assert!(same.chunk(next.unwrap()) == snapshot.chunk(next.unwrap()));
 
-    let mut restore = Restore::resume(joiner.store().clone()).unwrap().unwrap();
+    let mut restore = Download::resume(joiner.store().clone()).unwrap().unwrap();
     assert_eq!(restore.next(), next);
     fetch(&mut restore, &same);
     restore.finish().unwrap();

@@ -1,0 +1,11 @@
+//! The operator's jobs, which `fhs db` runs.
+
+mod backup;
+mod export;
+mod lending;
+mod rebuild;
+mod verify;
+
+pub use self::backup::Restored;
+pub use self::lending::{BackupServer, Inspection};
+pub use self::verify::Audited;
