@@ -1,4 +1,4 @@
-//! Finds the commit that `fhs --version` names, and links in the checksum of `src/checksum.rs`.
+//! Finds the commit that `fhs --version` names.
 
 use std::env;
 use std::process::Command;
@@ -10,10 +10,6 @@ fn main() {
     let given = env::var("FHS_COMMIT").ok().filter(|commit| !commit.is_empty());
     let commit = given.or_else(ask_git).unwrap_or_else(|| "unknown".into());
     println!("cargo::rustc-env=FHS_BUILD_COMMIT={commit}");
-
-    if env::var("CARGO_CFG_TARGET_OS").is_ok_and(|system| system == "linux") {
-        println!("cargo::rustc-link-arg-bins=-Wl,--wrap=_ZN7rocksdb6crc32c6ExtendEjPKcm");
-    }
 }
 
 fn ask_git() -> Option<String> {

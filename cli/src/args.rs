@@ -8,6 +8,8 @@ use clap::Args;
 use fhs_genesis::Home;
 use fhs_rpc::Client;
 
+use crate::output::program_name;
+
 /// How to reach a node.
 #[derive(Args, Clone)]
 pub(crate) struct Rpc {
@@ -47,7 +49,8 @@ impl HomeArg {
         let is_missing = |path: PathBuf| path.try_exists().is_ok_and(|exists| !exists);
         ensure!(
             ![home.keys_dir(), home.genesis_file(), home.data_dir()].into_iter().all(is_missing),
-            "{path} is not a node's home; make one with: fhs init --home {path}"
+            "{path} is not a node's home; make one with: {} init --home {path}",
+            program_name()
         );
         Ok(home)
     }

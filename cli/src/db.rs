@@ -1,17 +1,17 @@
 //! `fhs db`: checks, copies and mends a node's database.
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 
 use anyhow::Context;
 use clap::Subcommand;
 use fhs_consensus::Height;
 use fhs_genesis::{Genesis, Home};
 use fhs_ledger::store::{Options, Progress};
-use fhs_ledger::{Application, Executor, Store, StoreError};
+use fhs_ledger::{Executor, Store, StoreError};
 use indicatif::{HumanBytes, ProgressBar};
 use serde_json::json;
 
+use crate::applications::Applications;
 use crate::args::HomeArg;
 use crate::output::{Output, fields};
 
@@ -70,7 +70,7 @@ pub(crate) enum Command {
 }
 
 impl Command {
-    pub(crate) fn run(self, out: &Output) -> anyhow::Result<()> {
+    pub(crate) fn run(self, apps: &Applications, out: &Output) -> anyhow::Result<()> {
         let outcome = match self {
             Self::Verify { home } => Job::new(&home, out)?.verify(),
             Self::Backup { home, out: to } => Job::new(&home, out)?.backup(&to),
@@ -78,8 +78,8 @@ impl Command {
             Self::Export { home, out: to, from, to: last } => {
                 Job::new(&home, out)?.export(&to, from.map(Height), last.map(Height))
             }
-            Self::Import { file, home } => Job::new(&home, out)?.import(&file),
-            Self::Rebuild { home } => Job::new(&home, out)?.rebuild(),
+            Self::Import { file, home } => Job::new(&home, out)?.import(&file, apps),
+            Self::Rebuild { home } => Job::new(&home, out)?.rebuild(apps),
         };
         outcome.map_err(|error| match error.downcast_ref() {
             Some(StoreError::Locked { .. }) => anyhow::anyhow!("{error}; stop it first"),
@@ -111,12 +111,6 @@ impl<'a> Job<'a> {
             let (_, bar) = shown.get_or_insert_with(|| (stage, self.out.progress(stage, total)));
             bar.set_position(done);
         }
-    }
-
-    fn application(&self) -> anyhow::Result<Arc<dyn Application>> {
-        let name = &self.genesis.application;
-        fhs_ledger::builtin(name)
-            .with_context(|| format!("the chain runs the application {name:?}, which fhs lacks"))
     }
 
     fn verify(&self) -> anyhow::Result<()> {
@@ -189,8 +183,8 @@ impl<'a> Job<'a> {
         )
     }
 
-    fn import(&self, file: &Path) -> anyhow::Result<()> {
-        let application = self.application()?;
+    fn import(&self, file: &Path, apps: &Applications) -> anyhow::Result<()> {
+        let application = apps.of(&self.genesis)?;
         let data = self.home.data_dir();
         let store = Store::open(&data, &self.genesis, &*application, Options::default())?;
         let blocks = Executor::new(store.clone(), application).import(file, &mut self.bars());
@@ -202,8 +196,8 @@ impl<'a> Job<'a> {
         )
     }
 
-    fn rebuild(&self) -> anyhow::Result<()> {
-        let (data, application) = (self.home.data_dir(), self.application()?);
+    fn rebuild(&self, apps: &Applications) -> anyhow::Result<()> {
+        let (data, application) = (self.home.data_dir(), apps.of(&self.genesis)?);
         let result = Store::rebuild(&data, &self.genesis, application, &mut self.bars())?;
         let (height, state_root) = (result.height, result.state_root);
         self.out.print(

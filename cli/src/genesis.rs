@@ -9,6 +9,7 @@ use fhs_genesis::{Allocation, Genesis, amount, params, read_accounts_csv, text, 
 use jiff::Timestamp;
 use serde_json::json;
 
+use crate::applications::Applications;
 use crate::exit::Exit;
 use crate::output::{Output, fields};
 use crate::roster::{self, Tolerance};
@@ -25,10 +26,14 @@ pub(crate) enum Command {
 }
 
 impl Command {
-    pub(crate) fn run(self, out: &Output) -> anyhow::Result<()> {
+    pub(crate) fn run(self, apps: &Applications, out: &Output) -> anyhow::Result<()> {
         match self {
-            Self::New(new) => new.run(out),
-            Self::Check { file } => describe(&Genesis::read(file)?, out),
+            Self::New(new) => new.run(apps, out),
+            Self::Check { file } => {
+                let genesis = Genesis::read(file)?;
+                apps.check(&genesis)?;
+                describe(&genesis, apps, out)
+            }
         }
     }
 }
@@ -45,12 +50,6 @@ pub(crate) struct New {
     /// An account and its balance
     #[arg(long = "account", value_name = "ADDRESS=AMOUNT", value_parser = allocation)]
     accounts: Vec<Allocation>,
-    /// The application: accounts, log, or the name of your own
-    #[arg(long, value_name = "NAME", default_value = "accounts")]
-    app: String,
-    /// A JSON file of settings for your own application
-    #[arg(long, value_name = "FILE")]
-    settings: Option<PathBuf>,
     /// The time of block 0, in RFC 3339 [default: now]
     #[arg(long)]
     time: Option<Timestamp>,
@@ -64,6 +63,12 @@ pub(crate) struct New {
 /// The choices that `fhs genesis new` and `fhs devnet` share.
 #[derive(Args)]
 pub(crate) struct ChainArgs {
+    // The program writes this one's help, since it knows the applications.
+    #[arg(long, value_name = "NAME")]
+    app: Option<String>,
+    /// A JSON file of settings for the application
+    #[arg(long, value_name = "FILE")]
+    settings: Option<PathBuf>,
     /// Accounts from a CSV file with the columns address and balance
     #[arg(long = "accounts", value_name = "FILE")]
     account_files: Vec<PathBuf>,
@@ -92,8 +97,19 @@ enum RotationName {
 }
 
 impl ChainArgs {
-    /// Changes the rules that the flags name.
-    pub(crate) fn apply(&self, genesis: &mut Genesis) -> anyhow::Result<()> {
+    /// The application that the flags name, if they do.
+    pub(crate) fn app(&self) -> Option<&str> {
+        self.app.as_deref()
+    }
+
+    /// Changes the application, its settings and the rules, as far as the flags name them.
+    pub(crate) fn apply(&self, genesis: &mut Genesis, apps: &Applications) -> anyhow::Result<()> {
+        if let Some(name) = &self.app {
+            genesis.application.clone_from(name);
+        }
+        if let Some(path) = &self.settings {
+            genesis.settings = read_settings(path)?;
+        }
         genesis.protocol = self.protocol.map_or(genesis.protocol, |name| match name {
             ProtocolName::Pipelined => Protocol::Pipelined,
             ProtocolName::Basic => Protocol::Basic,
@@ -102,7 +118,8 @@ impl ChainArgs {
             RotationName::RoundRobin => Rotation::RoundRobin,
             RotationName::Random => Rotation::Random,
         });
-        set_params(&mut genesis.params, &self.params)
+        set_params(&mut genesis.params, &self.params)?;
+        apps.configure(genesis)
     }
 
     /// The accounts in the CSV files.
@@ -132,25 +149,23 @@ pub(crate) fn now_us() -> u64 {
 }
 
 impl New {
-    fn run(self, out: &Output) -> anyhow::Result<()> {
+    fn run(self, apps: &Applications, out: &Output) -> anyhow::Result<()> {
         let mut genesis = Genesis::new(self.chain_id, read_validators(&self.validators)?);
         genesis.time_us = self.time.map_or(Ok(now_us()), |time| {
             time.as_microsecond().try_into().map_err(|_| Exit::Usage.error("--time is before 1970"))
         })?;
-        genesis.application = self.app;
-        if let Some(path) = &self.settings {
-            genesis.settings = read_settings(path)?;
-        }
-        self.chain.apply(&mut genesis)?;
+        genesis.application = apps.default_name().into();
+        self.chain.apply(&mut genesis, apps)?;
         genesis.accounts = [self.accounts, self.chain.accounts()?].concat();
         genesis.accounts.sort_unstable();
         genesis.check().context("cannot make a genesis of these")?;
+        apps.check(&genesis)?;
         genesis.write(&self.out)?;
         out.note(format_args!(
             "Wrote {}. Each operator should compare its hash.",
             self.out.display()
         ));
-        describe(&genesis, out)
+        describe(&genesis, apps, out)
     }
 }
 
@@ -169,11 +184,11 @@ fn read_settings(path: &Path) -> anyhow::Result<serde_json::Value> {
     Ok(fhs_genesis::parse_settings(&text).map_err(|problem| problem.in_file(path))?)
 }
 
-fn describe(genesis: &Genesis, out: &Output) -> anyhow::Result<()> {
+fn describe(genesis: &Genesis, apps: &Applications, out: &Output) -> anyhow::Result<()> {
     let state = genesis.chain_state()?;
     let (epoch, time) = (state.epoch(), Timestamp::from_microsecond(genesis.time_us as i64)?);
     let (hash, tolerance) = (epoch.spec().genesis_hash(), Tolerance::of(epoch));
-    let (supply, warnings) = (genesis.supply().unwrap_or_default(), warnings(genesis));
+    let (supply, warnings) = (genesis.supply().unwrap_or_default(), warnings(genesis, apps));
     let value = json!({
         "genesis_hash": hash,
         "chain_id": genesis.chain_id,
@@ -211,11 +226,11 @@ fn describe(genesis: &Genesis, out: &Output) -> anyhow::Result<()> {
 }
 
 /// What is allowed, and seldom meant.
-fn warnings(genesis: &Genesis) -> Vec<String> {
+fn warnings(genesis: &Genesis, apps: &Applications) -> Vec<String> {
     let mut warnings = Vec::new();
     let name = &genesis.application;
-    if fhs_ledger::builtin(name).is_none() {
-        warnings.push(format!("fhs has no application {name:?}; the chain needs a node that does"));
+    if let Err(lacking) = apps.plugin(name) {
+        warnings.push(format!("{lacking}; the chain needs a node that does"));
     }
     if name == "accounts" && genesis.accounts.is_empty() {
         warnings.push("there are no accounts, so nobody can ever send a transaction".into());

@@ -12,7 +12,7 @@ use serde_json::json;
 
 use crate::args::HomeArg;
 use crate::exit::Exit;
-use crate::output::{Output, fields, shell_word};
+use crate::output::{Output, fields, program_name, shell_word};
 use crate::passphrase::PassphraseArg;
 use crate::settings::SettingsArgs;
 
@@ -71,7 +71,8 @@ impl Command {
         if genesis.is_none() {
             text += &format!("- Copy the chain's genesis to {}.\n", home.genesis_file().display());
         }
-        text += &format!("- Start the node: fhs run --home {}", shell_word(home.path()));
+        text +=
+            &format!("- Start the node: {} run --home {}", program_name(), shell_word(home.path()));
         let value = json!({ "home": home.path().to_string_lossy(), "network_key": network_key, "validator": entry });
         out.print(&value, text)
     }

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::Context;
@@ -100,6 +100,16 @@ where
 /// One aligned line for each name and value.
 pub(crate) fn fields(fields: &[(&str, &dyn Display)]) -> String {
     table(fields.iter().map(|(name, value)| [name.to_string(), value.to_string()]))
+}
+
+/// The path by which this program was called. It works again, whether or not it is on the PATH.
+pub(crate) fn program_path() -> PathBuf {
+    std::env::args_os().next().map_or("fhs".into(), PathBuf::from)
+}
+
+/// What this program is called: `fhs`, unless it was built around another application.
+pub(crate) fn program_name() -> String {
+    program_path().file_name().map_or("fhs".into(), |name| name.to_string_lossy().into())
 }
 
 /// A path as one word of a shell command that the user may paste.

@@ -3,7 +3,6 @@
 use std::time::Duration;
 use std::{future, io, thread};
 
-use anyhow::Context;
 use clap::Args;
 use fhs_genesis::{Genesis, Home};
 use fhs_node::{Launch, LogFormat, Node};
@@ -11,6 +10,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
 use tokio::sync::oneshot;
 
+use crate::applications::Applications;
 use crate::args::HomeArg;
 use crate::output::Output;
 use crate::passphrase::PassphraseArg;
@@ -35,7 +35,7 @@ pub(crate) struct Command {
 }
 
 impl Command {
-    pub(crate) async fn run(self, out: &Output) -> anyhow::Result<()> {
+    pub(crate) async fn run(self, apps: &Applications, out: &Output) -> anyhow::Result<()> {
         let home = self.home.existing()?;
         let (config, warnings) = self.settings.load(&home)?;
         // Before we take over SIGINT, so that it still ends a wait for the passphrase.
@@ -49,10 +49,7 @@ impl Command {
 
         let running = async {
             let genesis = read_genesis(&home)?;
-            let application = fhs_ledger::builtin(&genesis.application).with_context(|| {
-                let name = &genesis.application;
-                format!("this chain's application is {name:?}; fhs has only accounts and log")
-            })?;
+            let application = apps.of(&genesis)?;
             let launch = Launch { home, genesis, config, keys, application };
             // Starting may take long: it waits for peers if it needs a snapshot.
             tokio::select! {

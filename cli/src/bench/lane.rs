@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use fhs_consensus::Hash;
-use fhs_rpc::types::{Batch, Block, Outcome};
+use fhs_rpc::types::Block;
 use fhs_rpc::{Client, ClientError, Subscription};
 use foldhash::HashMap;
 use futures::stream::{self, FuturesUnordered};
@@ -13,7 +13,8 @@ use futures::{Stream, StreamExt};
 
 use super::schedule::Share;
 use super::tally::Tally;
-use super::workload::Workload;
+use crate::exit::Exit;
+use crate::plugin::{Delivery, Workload};
 
 /// With this many requests unanswered, what falls due waits, and then goes in larger batches.
 const REQUESTS_AT_ONCE: usize = 4;
@@ -43,7 +44,7 @@ struct Open {
 
 pub(super) struct Lane {
     client: Client,
-    workload: Workload,
+    workload: Box<dyn Workload>,
     backoff: Duration,
     subscription: Option<(Subscription<Block>, u64)>,
     open: HashMap<Key, Open>,
@@ -57,7 +58,7 @@ pub(super) struct Lane {
 impl Lane {
     pub(super) async fn open(
         client: Client,
-        workload: Workload,
+        workload: Box<dyn Workload>,
         backoff: Duration,
     ) -> anyhow::Result<Self> {
         let next = client.status().await?.height + 1;
@@ -100,12 +101,9 @@ impl Lane {
                     is_rung = false;
                     break;
                 }
-                let client = &client;
-                requests.push(async move {
-                    let batch = Batch::new(sent.iter().map(|(_, bytes)| bytes));
-                    let answer = client.send_transactions(batch, None, None).await;
-                    (sent, answer)
-                });
+                let transactions = sent.iter().map(|(_, bytes)| bytes.clone()).collect();
+                let answer = self.workload.send(&client, transactions);
+                requests.push(async move { (sent, answer.await) });
             }
             let is_stuck = now > self.last_commit.max(share.end()) + PATIENCE;
             if share.is_done() && (self.open.is_empty() || is_stuck) {
@@ -139,7 +137,7 @@ impl Lane {
     fn on_answer(
         &mut self,
         sent: Vec<(Key, Bytes)>,
-        answer: Result<Vec<Outcome>, ClientError>,
+        answer: Result<Vec<Delivery>, ClientError>,
     ) -> anyhow::Result<()> {
         let (mut outcomes, mut pause) = (Vec::new().into_iter(), self.backoff);
         match answer {
@@ -151,13 +149,12 @@ impl Lane {
         for (key, bytes) in sent {
             match (outcomes.next(), self.open.get_mut(&key)) {
                 (_, None) => {}
-                (Some(Outcome::Status(_)), Some(open)) => {
+                (Some(Delivery::Accepted), Some(open)) => {
                     open.is_accepted = true;
                     self.tally.accepted += 1;
                 }
-                (Some(Outcome::Refused { error }), _) if !error.data.retryable => {
-                    return Err(anyhow::Error::from(ClientError::from(error))
-                        .context("a transaction was refused"));
+                (Some(Delivery::Refused(reason)), _) => {
+                    return Err(Exit::Refused.error(reason).context("a transaction was refused"));
                 }
                 _ => {
                     self.tally.refused += 1;

@@ -3,18 +3,15 @@
 //! The load is an open loop. A transaction falls due whether or not earlier ones are answered, and
 //! is timed from then, so a node that stalls cannot hide it by holding the sender up.
 
-mod funding;
 mod lane;
 mod schedule;
 mod tally;
-mod workload;
 
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use clap::{Args, value_parser};
-use fhs_genesis::AccountKey;
 use fhs_rpc::Client;
 use fhs_rpc::types::Status;
 use futures::future::{join_all, try_join_all};
@@ -22,13 +19,11 @@ use futures::future::{join_all, try_join_all};
 use self::lane::Lane;
 use self::schedule::Schedule;
 use self::tally::Tally;
-use self::workload::{Entries, Transfers, Workload};
+use crate::applications::Applications;
 use crate::exit::Exit;
 use crate::output::Output;
 use crate::passphrase::PassphraseArg;
-
-/// Where `fhs devnet` leaves a funded key, seen from where it ran and from its directory.
-const DEVNET_KEYS: [&str; 2] = ["devnet/accounts/dev0.key", "accounts/dev0.key"];
+use crate::plugin::{Load, Workloads};
 
 #[derive(Args)]
 pub(crate) struct Command {
@@ -48,7 +43,7 @@ pub(crate) struct Command {
     /// Bytes in each entry, on a `log` chain
     #[arg(long, default_value_t = 512, value_parser = value_parser!(u32).range(16..=8 << 20))]
     size: u32,
-    /// A funded key, on an `accounts` chain [default: the devnet's dev0.key]
+    /// A funded key, on a chain with accounts [default: the devnet's dev0.key]
     #[arg(long, value_name = "FILE")]
     key: Option<PathBuf>,
     /// How many accounts send to each other; the key funds them first, once
@@ -62,22 +57,20 @@ pub(crate) struct Command {
 }
 
 impl Command {
-    pub(crate) async fn run(self, out: &Output) -> anyhow::Result<()> {
+    pub(crate) async fn run(self, apps: &Applications, out: &Output) -> anyhow::Result<()> {
         let (clients, status) = self.connect(out).await?;
-        let total = u64::from(self.rate) * u64::from(self.seconds);
-        let workloads = match status.application.as_str() {
-            "log" => {
-                clients.iter().map(|_| Workload::Log(Entries::new(self.size as usize))).collect()
-            }
-            "accounts" => {
-                let funder = self.funder()?;
-                let count = self.accounts.max(clients.len() as u32);
-                let accounts =
-                    funding::prepare(&clients, &status, &funder, count, total, out).await?;
-                Transfers::signed_ahead(accounts, clients.len(), total, out)
-            }
-            other => bail!("the chain runs `{other}`; only `accounts` and `log` can be loaded"),
+        let load = Load {
+            clients: &clients,
+            status: &status,
+            transactions: u64::from(self.rate) * u64::from(self.seconds),
+            size: self.size,
+            accounts: self.accounts.max(clients.len() as u32),
+            key: self.key.as_deref(),
+            passphrase: &self.passphrase,
+            out,
         };
+        let workloads = apps.plugin(&status.application)?.workloads(&load).await?;
+        ensure!(workloads.len() == clients.len(), "the application gave a node no workload");
         let (rate, seconds, application) = (self.rate, self.seconds, &status.application);
         out.note(format_args!(
             "Sending {rate} `{application}` transactions a second for {seconds} s"
@@ -123,16 +116,10 @@ impl Command {
         Ok((answering, first))
     }
 
-    fn funder(&self) -> anyhow::Result<AccountKey> {
-        let found = || DEVNET_KEYS.into_iter().map(PathBuf::from).find(|path| path.exists());
-        let missing = || Exit::Usage.error("this chain has accounts: name a funded key with --key");
-        self.passphrase.account_key(&self.key.clone().or_else(found).ok_or_else(missing)?)
-    }
-
     async fn measure(
         &self,
         urls: &[String],
-        workloads: Vec<Workload>,
+        workloads: Workloads,
     ) -> anyhow::Result<tally::Report> {
         let backoff = Duration::from_millis(self.backoff_ms.into());
         let opening = urls.iter().zip(workloads).map(async |(url, workload)| {

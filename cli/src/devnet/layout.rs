@@ -7,14 +7,17 @@ use std::{fs, thread};
 
 use anyhow::{Context, bail, ensure};
 use fhs_consensus::Hash;
-use fhs_genesis::{AccountKey, Allocation, Genesis, Home};
+use fhs_genesis::{AccountKey, Allocation, Genesis, Home, text};
 use fhs_monitoring::Target;
 use fhs_node::Config;
+use fhs_rpc::Client;
+use serde_json::Value;
 
 use super::Command;
+use crate::applications::Applications;
 use crate::exit::Exit;
 use crate::init::{NewNode, config_at};
-use crate::{genesis, settings};
+use crate::{genesis, plugin, settings};
 
 const VALIDATORS: u16 = 4;
 const BASE_PORT: u16 = 7600;
@@ -23,7 +26,7 @@ const PORT_GRACE: Duration = Duration::from_secs(2);
 const ACCOUNTS: usize = 10;
 const BALANCE: u128 = 10u128.pow(18);
 
-pub(super) struct Devnet {
+pub(super) struct Layout {
     pub(super) dir: PathBuf,
     pub(super) genesis: Genesis,
     pub(super) genesis_hash: Hash,
@@ -49,15 +52,15 @@ impl Member {
     }
 }
 
-impl Devnet {
+impl Layout {
     /// Makes whatever is missing. A bad flag or a busy port is found before anything is written.
-    pub(super) fn prepare(flags: &Command) -> anyhow::Result<Self> {
+    pub(super) fn prepare(flags: &Command, apps: &Applications) -> anyhow::Result<Self> {
         let (dir, genesis_file) = (&flags.dir, flags.dir.join("genesis.json"));
         let found = genesis_file.exists().then(|| Genesis::read(&genesis_file)).transpose()?;
         let (mut nodes, mut new_nodes) = (existing_members(dir, found.as_ref())?, Vec::new());
         let validators = match &found {
             Some(genesis) => {
-                check_resumable(flags, genesis, &nodes).map(|()| genesis.validators.len())?
+                check_resumable(flags, apps, genesis, &nodes).map(|()| genesis.validators.len())?
             }
             None => flags.validators.unwrap_or(VALIDATORS).into(),
         };
@@ -82,7 +85,8 @@ impl Devnet {
         }
 
         let is_new = found.is_none();
-        let genesis = found.map_or_else(|| new_genesis(flags, &new_nodes[..validators]), Ok)?;
+        let genesis =
+            found.map_or_else(|| new_genesis(flags, apps, &new_nodes[..validators]), Ok)?;
         let homes = nodes[nodes.len() - new_nodes.len()..].iter().map(|node| &node.home);
         let follower_keys = new_nodes.iter().map(|node| node.network.network_key());
         let follower_keys: Vec<_> =
@@ -105,8 +109,9 @@ impl Devnet {
         Ok(Self { dir: dir.clone(), genesis_hash: genesis.hash(), genesis, nodes, monitoring })
     }
 
-    pub(super) fn account_file(&self, index: usize) -> PathBuf {
-        account_file(&self.dir, index)
+    pub(super) fn for_plugin(&self) -> anyhow::Result<plugin::Devnet<'_>> {
+        let client = Client::new(&self.nodes[0].rpc_url())?;
+        Ok(plugin::Devnet { dir: &self.dir, genesis: &self.genesis, client })
     }
 }
 
@@ -139,9 +144,14 @@ fn existing_members(dir: &Path, genesis: Option<&Genesis>) -> anyhow::Result<Vec
 }
 
 /// A flag that asks for another chain must not be ignored in silence.
-fn check_resumable(flags: &Command, genesis: &Genesis, nodes: &[Member]) -> anyhow::Result<()> {
+fn check_resumable(
+    flags: &Command,
+    apps: &Applications,
+    genesis: &Genesis,
+    nodes: &[Member],
+) -> anyhow::Result<()> {
     let mut asked = genesis.clone();
-    flags.chain.apply(&mut asked)?;
+    flags.chain.apply(&mut asked, apps)?;
     let is_funded = |account| genesis.accounts.binary_search(account).is_ok();
     let mut is_set = true;
     for node in nodes {
@@ -155,7 +165,8 @@ fn check_resumable(flags: &Command, genesis: &Genesis, nodes: &[Member]) -> anyh
         ("--validators", flags.validators.is_none_or(|count| usize::from(count) == validators)),
         ("--followers", flags.followers.is_none_or(|count| usize::from(count) >= followers)),
         ("--base-port", flags.base_port.is_none_or(|asked| asked == port)),
-        ("--app", flags.app.as_ref().is_none_or(|app| *app == genesis.application)),
+        ("--app", asked.application == genesis.application),
+        ("setting of its application", is_within(&asked.settings, &genesis.settings)),
         ("--protocol", asked.protocol == genesis.protocol),
         ("--rotation", asked.rotation == genesis.rotation),
         ("--param", asked.params == genesis.params),
@@ -169,6 +180,17 @@ fn check_resumable(flags: &Command, genesis: &Genesis, nodes: &[Member]) -> anyh
             flags.dir.display()
         ))),
         None => Ok(()),
+    }
+}
+
+/// Whether `whole` has all that `part` has. A devnet's settings also hold the accounts it funded.
+fn is_within(part: &Value, whole: &Value) -> bool {
+    match (part, whole) {
+        (Value::Object(part), Value::Object(whole)) => {
+            part.iter().all(|(key, part)| whole.get(key).is_some_and(|it| is_within(part, it)))
+        }
+        (Value::Array(part), Value::Array(whole)) => part.iter().all(|it| whole.contains(it)),
+        _ => part == whole,
     }
 }
 
@@ -200,23 +222,35 @@ fn check_ports(node: &Member) -> anyhow::Result<()> {
 }
 
 /// Writes the accounts' keys, once the genesis is known to be good.
-fn new_genesis(flags: &Command, validators: &[NewNode]) -> anyhow::Result<Genesis> {
+fn new_genesis(
+    flags: &Command,
+    apps: &Applications,
+    validators: &[NewNode],
+) -> anyhow::Result<Genesis> {
     let entries = validators.iter().filter_map(NewNode::entry).cloned().collect();
     let mut genesis = Genesis::new("devnet", entries);
     genesis.time_us = genesis::now_us();
-    genesis.application = flags.app.clone().unwrap_or(genesis.application);
-    flags.chain.apply(&mut genesis)?;
+    genesis.application = apps.default_name().into();
+    flags.chain.apply(&mut genesis, apps)?;
     let keys = [(); ACCOUNTS].map(|()| AccountKey::generate());
     genesis.accounts = flags.chain.accounts()?;
     genesis
         .accounts
         .extend(keys.iter().map(|key| Allocation { address: key.address(), balance: BALANCE }));
+    let plugin = apps.plugin(&genesis.application).ok();
+    let files = plugin.map(|plugin| plugin.fund_devnet(&mut genesis)).transpose()?;
     genesis.accounts.sort_unstable();
     genesis.check()?;
+    apps.check(&genesis)?;
     fs::create_dir_all(&flags.dir)
         .with_context(|| format!("cannot make {}", flags.dir.display()))?;
     for (index, key) in keys.iter().enumerate() {
-        key.write(account_file(&flags.dir, index), None)?;
+        if genesis.accounts.binary_search_by_key(&key.address(), |it| it.address).is_ok() {
+            key.write(account_file(&flags.dir, index), None)?;
+        }
+    }
+    for (name, contents) in files.unwrap_or_default() {
+        text::create_secret(&flags.dir.join("accounts").join(name), &contents)?;
     }
     Ok(genesis)
 }

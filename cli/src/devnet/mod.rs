@@ -8,8 +8,10 @@ use std::path::PathBuf;
 
 use clap::Args;
 
-use self::layout::Devnet;
+use self::layout::Layout;
 use self::processes::Processes;
+use self::report::Started;
+use crate::applications::Applications;
 use crate::exit::Exit;
 use crate::genesis::ChainArgs;
 use crate::output::Output;
@@ -29,9 +31,6 @@ pub(crate) struct Command {
     /// Node i takes PORT + 10i for peers, and the next two for RPC and metrics [default: 7600]
     #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..))]
     base_port: Option<u16>,
-    /// The application: accounts, log or, with --init-only, your own [default: accounts]
-    #[arg(long, value_name = "NAME")]
-    app: Option<String>,
     #[command(flatten)]
     chain: ChainArgs,
     /// A setting for each new node's config.toml, such as storage.keep_blocks=1000
@@ -46,24 +45,25 @@ pub(crate) struct Command {
 }
 
 impl Command {
-    pub(crate) async fn run(self, out: &Output) -> anyhow::Result<()> {
-        if let Some(name) = self.app.as_ref().filter(|name| fhs_ledger::builtin(name).is_none()) {
-            let cause = format!("fhs has no application {name:?}, only accounts and log");
+    pub(crate) async fn run(self, apps: &Applications, out: &Output) -> anyhow::Result<()> {
+        if let Some(Err(cause)) = self.chain.app().map(|name| apps.plugin(name)) {
             if !self.init_only {
                 return Err(Exit::Usage.error(cause));
             }
             out.note(format_args!("{cause}: run these homes with a node that has it."));
         }
         let mut signals = Signals::listen()?;
-        let devnet = Devnet::prepare(&self)?;
+        let devnet = Layout::prepare(&self, apps)?;
         if self.init_only {
-            return report::print(&devnet, None, None, out);
+            return report::print(&devnet, None, out);
         }
+        let plugin = apps.plugin(&devnet.genesis.application)?;
         let mut processes = Processes::spawn(&devnet)?;
         let running = async {
             processes.wait_until_up().await?;
-            let demo = if self.demo { Some(report::demo(&devnet).await?) } else { None };
-            report::print(&devnet, Some(&processes.ids()), demo, out)?;
+            let demo = if self.demo { Some(report::demo(&devnet, plugin).await?) } else { None };
+            let advice = plugin.devnet_advice(&devnet.for_plugin()?);
+            report::print(&devnet, Some(Started { ids: processes.ids(), demo, advice }), out)?;
             processes.watch(out).await
         };
         let outcome = tokio::select! {

@@ -11,8 +11,8 @@ use futures::future::{join_all, select_all};
 use tokio::process::{Child, ChildStdin, Command};
 use tokio::time::{sleep, timeout};
 
-use super::layout::{Devnet, Member};
-use crate::output::{Output, shell_word};
+use super::layout::{Layout, Member};
+use crate::output::{Output, program_name, shell_word};
 use crate::run::SHUTDOWN_LIMIT;
 use crate::signals::Signals;
 
@@ -29,7 +29,7 @@ pub(super) struct Processes<'a> {
 }
 
 impl<'a> Processes<'a> {
-    pub(super) fn spawn(devnet: &'a Devnet) -> anyhow::Result<Self> {
+    pub(super) fn spawn(devnet: &'a Layout) -> anyhow::Result<Self> {
         let (mut running, mut lifelines) = (Vec::new(), Vec::new());
         for node in &devnet.nodes {
             let mut child = spawn(node).with_context(|| format!("cannot start {}", node.name))?;
@@ -115,7 +115,11 @@ fn obituary(node: &Member, status: ExitStatus) -> String {
     let failed = status.code().is_some_and(|code| code != 0);
     let cause = if failed { last_words(node) } else { status.to_string() };
     let home = shell_word(node.home.path());
-    format!("{} has stopped: {cause}\nTo bring it back: fhs run --home {home}", node.name)
+    format!(
+        "{} has stopped: {cause}\nTo bring it back: {} run --home {home}",
+        node.name,
+        program_name()
+    )
 }
 
 fn last_words(node: &Member) -> String {

@@ -8,6 +8,7 @@ use fhs_genesis::{Genesis, Home, text, validator};
 use fhs_node::Config;
 
 use super::Report;
+use crate::applications::Applications;
 use crate::output::shell_word;
 use crate::passphrase::PassphraseArg;
 use crate::run::read_genesis;
@@ -42,13 +43,14 @@ pub(super) fn config(home: &Home, flags: &SettingsArgs, report: &mut Report) -> 
     Some(config)
 }
 
-pub(super) fn genesis(home: &Home, report: &mut Report) -> Option<Genesis> {
+pub(super) fn genesis(home: &Home, apps: &Applications, report: &mut Report) -> Option<Genesis> {
     let fix = "get the file from another operator, and compare hashes with fhs genesis check";
     let genesis = read_genesis(home).map_err(|error| report.problem("genesis", error, fix)).ok()?;
     report.ok("genesis", format_args!("{}, with hash {}", genesis.chain_id, genesis.hash()));
-    if fhs_ledger::builtin(&genesis.application).is_none() {
-        let detail = format!("fhs has no application {:?}", genesis.application);
-        report.warning("genesis", detail, "run a node that is built with it");
+    if let Err(error) = apps.plugin(&genesis.application) {
+        report.warning("genesis", error, "run a node that is built with it");
+    } else if let Err(error) = apps.of(&genesis) {
+        report.problem("genesis", error, fix);
     }
     Some(genesis)
 }

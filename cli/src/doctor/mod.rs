@@ -18,6 +18,7 @@ use serde::Serialize;
 use serde_json::json;
 use tokio::time::timeout;
 
+use crate::applications::Applications;
 use crate::args::{HomeArg, local_url};
 use crate::output::{Output, table};
 use crate::passphrase::PassphraseArg;
@@ -37,10 +38,10 @@ pub(crate) struct Command {
 }
 
 impl Command {
-    pub(crate) async fn run(self, out: &Output) -> anyhow::Result<()> {
+    pub(crate) async fn run(self, apps: &Applications, out: &Output) -> anyhow::Result<()> {
         let (home, mut report) = (self.home.existing()?, Report::default());
         let config = files::config(&home, &self.settings, &mut report);
-        let genesis = files::genesis(&home, &mut report);
+        let genesis = files::genesis(&home, apps, &mut report);
         let identity = files::keys(&home, &self.passphrase, &mut report);
         host::disk(&home, &mut report);
         host::open_files(&mut report);

@@ -9,8 +9,8 @@ mod write;
 
 pub use decode::{decode, read};
 pub use parse::{nearest, parse_json, parse_toml, read_json};
-pub use write::{create, replace};
-pub(crate) use write::{create_secret, pretty};
+pub(crate) use write::pretty;
+pub use write::{create, create_secret, replace};
 
 use serde::de::{DeserializeOwned, IntoDeserializer};
 use serde::{Deserialize, Deserializer};

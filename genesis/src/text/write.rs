@@ -23,7 +23,7 @@ pub fn replace(path: &Path, text: &str) -> Result<(), Error> {
 }
 
 /// Like [`create`], and at no moment can another user read the file.
-pub(crate) fn create_secret(path: &Path, text: &str) -> Result<(), Error> {
+pub fn create_secret(path: &Path, text: &str) -> Result<(), Error> {
     write(path, text, OWNER_ONLY, false)
 }
 

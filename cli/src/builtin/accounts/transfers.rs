@@ -1,4 +1,4 @@
-//! The transactions that one lane sends.
+//! The transfers that `bench` sends.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -8,62 +8,23 @@ use fhs_consensus::{Hash, Transaction};
 use fhs_genesis::{AccountKey, Address};
 use fhs_ledger::accounts::{Call, Unsigned};
 use rayon::prelude::*;
-use sha2::{Digest, Sha256};
 
 use crate::output::Output;
+use crate::plugin::{Workload, Workloads};
 
 /// About 300 MB of transfers. A longer run signs the rest as it goes.
 const MOST_SIGNED_AHEAD: u64 = 1_000_000;
 
-pub(super) enum Workload {
-    Log(Entries),
-    Accounts(Transfers),
-}
-
-impl Workload {
-    /// A transaction that has not been sent before, with its hash.
-    pub(super) fn next(&mut self) -> (Hash, Bytes) {
-        match self {
-            Self::Log(entries) => entries.next(),
-            Self::Accounts(transfers) => {
-                let transaction = transfers.next();
-                (transaction.hash(), transaction.bytes().clone())
-            }
-        }
-    }
-}
-
-/// Random bytes, drawn once, then a counter. Only the end of each entry has to be hashed.
-pub(super) struct Entries {
-    prefix: Vec<u8>,
-    hashed_prefix: Sha256,
-    count: u64,
-}
-
-impl Entries {
-    pub(super) fn new(size: usize) -> Self {
-        let prefix: Vec<u8> = (size_of::<u64>()..size).map(|_| rand::random()).collect();
-        Self { hashed_prefix: Sha256::new_with_prefix(&prefix), prefix, count: 0 }
-    }
-
-    fn next(&mut self) -> (Hash, Bytes) {
-        self.count += 1;
-        let counter = self.count.to_le_bytes();
-        let hash = self.hashed_prefix.clone().chain_update(counter).finalize();
-        (Hash(hash.into()), [&self.prefix[..], &counter].concat().into())
-    }
-}
-
 /// The accounts that send to each other. Their keys follow from the funder's, so a later run finds
 /// them again, and nobody else can spend from them.
-pub(super) struct Accounts {
+pub(super) struct Senders {
     pub(super) genesis_hash: Hash,
     funder: AccountKey,
     pub(super) addresses: Vec<Address>,
     pub(super) nonces: Vec<u64>,
 }
 
-impl Accounts {
+impl Senders {
     pub(super) fn derive(genesis_hash: Hash, funder: AccountKey, count: u32, out: &Output) -> Self {
         let nonces = vec![0; count as usize];
         let mut accounts = Self { genesis_hash, funder, addresses: Vec::new(), nonces };
@@ -93,7 +54,7 @@ impl Accounts {
 /// Transfers of 1 between random accounts. Each sender keeps to one lane, so that one node sees
 /// all its nonces.
 pub(super) struct Transfers {
-    accounts: Arc<Accounts>,
+    accounts: Arc<Senders>,
     /// This lane's senders, with their next nonces.
     senders: Vec<(usize, u64)>,
     signed: VecDeque<Transaction>,
@@ -109,11 +70,11 @@ struct Draft {
 impl Transfers {
     /// A workload for each of `lanes`, with `total` transfers among them signed before the clock starts.
     pub(super) fn signed_ahead(
-        accounts: Accounts,
+        accounts: Senders,
         lanes: usize,
         total: u64,
         out: &Output,
-    ) -> Vec<Workload> {
+    ) -> Workloads {
         let (accounts, each) =
             (Arc::new(accounts), total.min(MOST_SIGNED_AHEAD).div_ceil(lanes as u64));
         let progress = out.progress("Signing", each * lanes as u64);
@@ -125,7 +86,7 @@ impl Transfers {
             let drafts: Vec<_> = (0..each).map(|_| transfers.draft()).collect();
             let drafts = drafts.into_par_iter().inspect(|_| progress.inc(1));
             transfers.signed = drafts.map(|draft| transfers.sign(draft)).collect();
-            Workload::Accounts(transfers)
+            Box::new(transfers) as Box<dyn Workload>
         };
         (0..lanes).map(lane).collect()
     }
@@ -140,26 +101,14 @@ impl Transfers {
     fn sign(&self, Draft { from, nonce, to }: Draft) -> Transaction {
         self.accounts.transfer(&self.accounts.key(from), nonce, to, 1)
     }
-
-    fn next(&mut self) -> Transaction {
-        self.signed.pop_front().unwrap_or_else(|| {
-            let draft = self.draft();
-            self.sign(draft)
-        })
-    }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn entries_differ_and_have_their_size_and_hash() {
-        for size in [16, 64, 70, 512] {
-            let mut entries = Entries::new(size);
-            let ((hash, bytes), (_, other)) = (entries.next(), entries.next());
-            assert_eq!((hash, bytes.len()), (Hash::of(&bytes), size));
-            assert_ne!(bytes, other);
-        }
+impl Workload for Transfers {
+    fn next(&mut self) -> (Hash, Bytes) {
+        let transaction = self.signed.pop_front().unwrap_or_else(|| {
+            let draft = self.draft();
+            self.sign(draft)
+        });
+        (transaction.hash(), transaction.bytes().clone())
     }
 }

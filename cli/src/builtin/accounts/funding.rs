@@ -6,14 +6,14 @@ use anyhow::{Context, ensure};
 use fhs_consensus::Transaction;
 use fhs_genesis::{AccountKey, Address};
 use fhs_ledger::{Account, accounts as layout};
-use fhs_rpc::types::{Batch, Stage, Status};
+use fhs_rpc::types::{Batch, Stage};
 use fhs_rpc::{Client, ClientError};
 use foldhash::HashMap;
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::workload::Accounts;
+use super::transfers::Senders;
 use crate::exit::Exit;
-use crate::output::Output;
+use crate::plugin::Load;
 
 /// More accounts than this are read by paging through all of the chain's.
 const MOST_READ_SINGLY: usize = 1000;
@@ -28,17 +28,11 @@ const RUNS_FUNDED: u128 = 1000;
 const PATIENCE: Duration = Duration::from_secs(120);
 const RETRY: Duration = Duration::from_millis(100);
 
-/// `count` accounts that can pay for `total` transfers among them, on every node of `clients`.
-pub(super) async fn prepare(
-    clients: &[Client],
-    status: &Status,
-    funder: &AccountKey,
-    count: u32,
-    total: u64,
-    out: &Output,
-) -> anyhow::Result<Accounts> {
+/// The accounts of `load`, able to pay for its transfers on each of its nodes.
+pub(super) async fn prepare(load: &Load<'_>, funder: &AccountKey) -> anyhow::Result<Senders> {
+    let &Load { clients, status, accounts: count, transactions: total, out, .. } = load;
     let client = &clients[0];
-    let mut accounts = Accounts::derive(status.genesis_hash, funder.clone(), count, out);
+    let mut accounts = Senders::derive(status.genesis_hash, funder.clone(), count, out);
     let params = client.validators(None).await?.params;
     let size = accounts.transfer(funder, 0, 0, 0).bytes().len() as u128;
     let fee = params.byte_fee.0.saturating_mul(size).saturating_add(params.flat_fee.0);

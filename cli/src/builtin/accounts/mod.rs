@@ -1,0 +1,74 @@
+//! The `accounts` application on the command line.
+
+mod funding;
+mod transfers;
+
+use std::path::Path;
+use std::sync::Arc;
+
+use fhs_consensus::Transaction;
+use fhs_genesis::{AccountKey, Genesis, KeyFile};
+use fhs_ledger::Application;
+use fhs_ledger::accounts::{Accounts, Call, Unsigned};
+use futures::FutureExt;
+use futures::future::LocalBoxFuture;
+
+use self::transfers::Transfers;
+use crate::exit::Exit;
+use crate::output::shell_word;
+use crate::plugin::{Devnet, Load, Plugin, Workloads};
+
+/// Where `fhs devnet` leaves a funded key, seen from where it ran and from its directory.
+const DEVNET_KEYS: [&str; 2] = ["devnet/accounts/dev0.key", "accounts/dev0.key"];
+
+pub(crate) struct AccountsPlugin;
+
+impl Plugin for AccountsPlugin {
+    fn name(&self) -> &str {
+        Accounts.name()
+    }
+
+    fn application(&self, _: &Genesis) -> anyhow::Result<Arc<dyn Application>> {
+        Ok(Arc::new(Accounts))
+    }
+
+    fn devnet_advice(&self, devnet: &Devnet<'_>) -> String {
+        let Ok(recipient) = KeyFile::read(devnet.account_file("dev1.key")) else {
+            return devnet.suggest("query status");
+        };
+        let key = shell_word(&devnet.account_file("dev0.key"));
+        devnet.suggest(&format!("tx transfer --key {key} --to {} --amount 100", recipient.public()))
+    }
+
+    /// A transfer of 1 from dev0 to dev1.
+    fn demo<'a>(
+        &'a self,
+        devnet: &'a Devnet<'_>,
+    ) -> LocalBoxFuture<'a, anyhow::Result<Transaction>> {
+        async {
+            let key = AccountKey::read(devnet.account_file("dev0.key"), None)?;
+            let to = AccountKey::read(devnet.account_file("dev1.key"), None)?.address();
+            let nonce = devnet.client.account(key.address(), None).await?.nonce;
+            let call = Call::Transfer { to, amount: 1 };
+            Ok(Unsigned { nonce, expiry_us: None, call }.sign(&devnet.genesis.hash(), &key)?)
+        }
+        .boxed_local()
+    }
+
+    fn workloads<'a>(
+        &'a self,
+        load: &'a Load<'_>,
+    ) -> LocalBoxFuture<'a, anyhow::Result<Workloads>> {
+        async {
+            let senders = funding::prepare(load, &funder(load)?).await?;
+            Ok(Transfers::signed_ahead(senders, load.clients.len(), load.transactions, load.out))
+        }
+        .boxed_local()
+    }
+}
+
+fn funder(load: &Load<'_>) -> anyhow::Result<AccountKey> {
+    let found = || DEVNET_KEYS.into_iter().map(Path::new).find(|path| path.exists());
+    let missing = || Exit::Usage.error("this chain has accounts: name a funded key with --key");
+    load.passphrase.account_key(load.key.or_else(found).ok_or_else(missing)?)
+}

@@ -1,0 +1,4 @@
+//! The plugins of the applications that come with `fhs`.
+
+pub(crate) mod accounts;
+pub(crate) mod log;
