@@ -80,23 +80,33 @@ test-install: dist ## Check that the archive and cargo install each give a worki
 bench: testkit ## Reproduce the figures in docs/performance.md; takes ARGS
 	$(FHS)-faults figures $(ARGS)
 
-.PHONY: testkit faults fuzz overload soak
+.PHONY: testkit faults overload soak
 
 testkit:
 	@scripts/packages.sh test
-	$(CARGO) build $(FLAGS) --bins
+	$(CARGO) build $(FLAGS) --bin fhs --bin fhs-faults
 
 faults: testkit ## Kill, freeze and cut off real nodes for 5 minutes, then check them; takes ARGS
 	$(FHS)-faults run $(ARGS)
-
-fuzz: testkit ## Fuzz each decoder and parser for 10 minutes of CPU time; takes ARGS
-	$(FHS)-fuzz $(ARGS)
 
 overload: testkit ## Offer a chain ten times its peak rate; takes ARGS
 	$(FHS)-faults overload $(ARGS)
 
 soak: testkit ## Watch memory and file descriptors under 30 minutes of traffic; takes ARGS
 	$(FHS)-faults soak $(ARGS)
+
+.PHONY: fuzz audit
+
+TARGETS := $(basename $(notdir $(wildcard fuzz/fuzz_targets/*.rs)))
+CPU_SECONDS := 300
+
+fuzz: ## Fuzz every parser, for five minutes a target; takes TARGETS, CPU_SECONDS and ARGS
+	@scripts/packages.sh test
+	RUSTC_WORKSPACE_WRAPPER=$(CURDIR)/scripts/instrument.sh $(CARGO) build $(FLAGS) $(TARGETS:%=--bin %)
+	for name in $(TARGETS); do scripts/fuzz.sh $(TARGET)/release/$$name $(CPU_SECONDS) $(ARGS) || exit; done
+
+audit: ## Check Cargo.lock against RustSec's advisories; takes ARGS
+	scripts/tool.sh audit 0.22.2 $(ARGS)
 
 .PHONY: snapshot-run
 

@@ -66,6 +66,7 @@ if [[ ${1:?usage: packages.sh build|test} == test ]]; then
     need nftables has nft
     need nodejs has node
     need npm has npm
+    need procps has ps
     need prometheus has prometheus
     need python3-venv python3 -c 'import ensurepip, venv'
     need shellcheck has shellcheck

@@ -7,9 +7,9 @@ use anyhow::{Context, Result};
 use fhs_consensus::crypto::SecretKeys;
 use fhs_consensus::limits::PROTOCOL_VERSION;
 use fhs_consensus::{
-    AggQc, Approval, Ballot, Block, Body, Change, Commit, Committed, Epoch, EpochConfig, Evidence,
-    FinalityProof, Hash, Header, Height, NewView, Phase, Qc, SystemCall, SystemTransaction,
-    Transaction, Transition, ValidatorIndex, View, Vote,
+    AggQc, Approval, Ballot, Block, Body, ChainState, Change, Commit, Committed, Epoch,
+    EpochConfig, Evidence, FinalityProof, Hash, Header, Height, NewView, Phase, Qc, Spec,
+    SystemCall, SystemTransaction, Transaction, Transition, ValidatorIndex, View, Vote,
 };
 use fhs_genesis::{AccountKey, Address, Allocation, Genesis, NetworkSecret, ValidatorSecret};
 use fhs_ledger::accounts::{Accounts, Call};
@@ -17,6 +17,8 @@ use fhs_ledger::store::Options;
 use fhs_ledger::{Executor, LightClient, Store};
 use fhs_testkit::Wallet;
 use tempfile::TempDir;
+
+use crate::remembering::RememberingScheme;
 
 const QUORUM: [ValidatorIndex; 3] = [0, 1, 3];
 
@@ -30,6 +32,12 @@ pub(crate) struct Chain {
     /// It knows every epoch.
     pub(crate) client: LightClient,
     _directory: TempDir,
+}
+
+fn remembering(genesis: &Genesis, epoch: &Epoch) -> Result<Arc<Epoch>> {
+    let (rotation, scheme) = (Arc::new(genesis.rotation), Arc::new(RememberingScheme));
+    let spec = Spec::simulated(genesis.hash(), genesis.protocol, rotation, scheme);
+    Ok(Arc::new(Epoch::new(spec, epoch.config().clone(), epoch.anchor())?))
 }
 
 impl Chain {
@@ -52,7 +60,7 @@ impl Chain {
         let mut chain = Self {
             store: Store::open(directory.path(), &genesis, &Accounts, Options::default())?,
             keys: secrets.iter().map(ValidatorSecret::signer).collect(),
-            client: LightClient::new(first_epoch.clone()),
+            client: LightClient::new(remembering(&genesis, &first_epoch)?),
             blocks: Vec::new(),
             evidence: Vec::new(),
             genesis,
@@ -77,6 +85,12 @@ impl Chain {
             chain.client.advance(&proof)?;
         }
         Ok(chain)
+    }
+
+    /// The state at block 0, with a keyring that checks no signature twice.
+    pub(crate) fn remembering_genesis(&self) -> Result<ChainState> {
+        let epoch = remembering(&self.genesis, &self.first_epoch)?;
+        Ok(ChainState::genesis(epoch, self.genesis.time_us))
     }
 
     pub(crate) fn vote(&self, epoch: &Epoch, ballot: Ballot, signer: ValidatorIndex) -> Vote {
