@@ -10,6 +10,7 @@ mod checker;
 mod evaluation;
 mod faults;
 mod keys;
+mod model;
 mod network;
 #[cfg(test)]
 mod scenarios;
@@ -61,6 +62,8 @@ enum Command {
         #[command(flatten)]
         options: faults::Options,
     },
+    /// Search a model of four validators, one of them Byzantine, for a fork
+    Model(model::Options),
     /// Compare Fast-HotStuff with HotStuff, and write the tables and plots
     Evaluate(evaluation::Options),
 }
@@ -85,6 +88,7 @@ fn run(Cli { command, json }: Cli) -> anyhow::Result<ExitCode> {
             let command = format!("faults{}", size.unwrap_or_default());
             campaign.run(&command, |base| faults::run(&options, base))
         }
+        Command::Model(options) => return model::run(&options, json),
         Command::Evaluate(options) => {
             let written = evaluation::run(&options)?;
             let lines: Vec<_> = written.iter().map(|path| path.display().to_string()).collect();
