@@ -113,7 +113,7 @@ audit: ## Check Cargo.lock against RustSec's advisories; takes ARGS
 snapshot-run: setup ## Have a follower join a pruned chain of 1,000,000 accounts by snapshot
 	$(CARGO) test $(FLAGS) --test sync -- --ignored --nocapture
 
-.PHONY: simulator simulate-long evaluation
+.PHONY: simulator simulate-long model evaluation
 
 simulator:
 	@scripts/packages.sh build
@@ -123,6 +123,12 @@ simulate-long: simulator ## Run 1,000,000 Twins scenarios and 100,000 fault sche
 	$(FHS)-sim twins --scenarios 1000000 --seed $(or $(SEED),1) --json
 	$(FHS)-sim faults --scenarios 100000 --seed $(or $(SEED),1) --json
 	$(CARGO) test $(FLAGS) --bin fhs-sim -- --ignored --nocapture
+
+model: simulator ## Search the model of both variants: view by view, and then in every order
+	$(FHS)-sim model
+	$(FHS)-sim model --basic
+	$(FHS)-sim model --interleaved --views 3
+	$(FHS)-sim model --interleaved --views 2 --basic
 
 evaluation: simulator ## Regenerate the tables and plots of docs/evaluation.md
 	$(FHS)-sim evaluate --page docs/evaluation.md
