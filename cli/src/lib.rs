@@ -12,8 +12,9 @@
 //! ```
 //!
 //! An [`Application`](fhs_ledger::Application) says what transactions mean, and that is enough to
-//! run a chain. A [`Plugin`] brings more with it, such as genesis settings, a devnet's accounts and
-//! a load for `bench`. `docs/tutorial.md` builds such a program from an empty crate.
+//! run a chain. A [`Plugin`] brings more with it, such as JSON-RPC methods, genesis settings,
+//! a devnet's accounts and a load for `bench`.
+//! `docs/tutorial.md` builds such a program from an empty crate.
 
 mod applications;
 mod args;

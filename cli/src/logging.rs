@@ -5,8 +5,10 @@ use std::io::{self, IsTerminal};
 use anyhow::Context;
 use tracing_subscriber::EnvFilter;
 
-/// libp2p reports a peer's ordinary comings and goings as warnings; we log them ourselves.
-const QUIET_LIBRARIES: &str = "libp2p=warn,libp2p_gossipsub=error,yamux=off,jsonrpsee=warn";
+/// libp2p reports a peer's ordinary comings and goings as warnings; we log them ourselves. jsonrpsee
+/// reports each answer that is too large as an error, so any client could fill the log.
+const QUIET_LIBRARIES: &str =
+    "libp2p=warn,libp2p_gossipsub=error,yamux=off,jsonrpsee=warn,jsonrpsee-core=off";
 
 /// Parses a level, or a list such as `info,fhs_node::sync=debug`.
 pub(crate) fn filter(text: &str) -> anyhow::Result<EnvFilter> {

@@ -10,6 +10,7 @@ use clap::{Arg, ArgMatches};
 use fhs_consensus::{Hash, Transaction};
 use fhs_genesis::Genesis;
 use fhs_ledger::Application;
+use fhs_rpc::extension::Methods;
 use fhs_rpc::types::{Batch, Outcome, Status};
 use fhs_rpc::{Client, ClientError};
 use futures::FutureExt;
@@ -27,6 +28,11 @@ pub trait Plugin: Send + Sync + 'static {
     /// The application for the chain that `genesis` defines. It should refuse bad
     /// `genesis.settings`: the commands that make or check a genesis call it for that alone.
     fn application(&self, genesis: &Genesis) -> anyhow::Result<Arc<dyn Application>>;
+
+    /// JSON-RPC methods and subscriptions of the application's own.
+    fn methods(&self, _genesis: &Genesis) -> anyhow::Result<Methods> {
+        Ok(Methods::new())
+    }
 
     /// More flags for `genesis new` and `devnet`. Start their names with the application's.
     fn genesis_flags(&self) -> Vec<Arg> {

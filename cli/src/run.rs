@@ -50,10 +50,11 @@ impl Command {
         let running = async {
             let genesis = read_genesis(&home)?;
             let application = apps.of(&genesis)?;
+            let methods = apps.plugin(&genesis.application)?.methods(&genesis)?;
             let launch = Launch { home, genesis, config, keys, application };
             // Starting may take long: it waits for peers if it needs a snapshot.
             tokio::select! {
-                node = Node::start(launch) => node?.run_until(async { stop.await.unwrap_or(()) }).await?,
+                node = Node::start_with(launch, methods) => node?.run_until(async { stop.await.unwrap_or(()) }).await?,
                 _ = &mut stop => {}
             }
             anyhow::Ok(())

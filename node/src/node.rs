@@ -8,6 +8,7 @@ use fhs_genesis::{Genesis, Home, Keys};
 use fhs_ledger::store::{BackupServer, Recovered};
 use fhs_ledger::{Application, Executor, MarkFile, Store};
 use fhs_monitoring::{Health, Metrics, NodeInfo};
+use fhs_rpc::extension::Methods;
 use fhs_rpc::server::{Backend, Listener, Server};
 
 use crate::api::Api;
@@ -45,6 +46,7 @@ pub struct Node {
     config: Config,
     keys: Keys,
     application: Arc<dyn Application>,
+    methods: Methods,
     shared: Arc<Shared>,
     threads: Threads,
     network: NetworkThreads,
@@ -57,6 +59,11 @@ impl Node {
     /// Opens the database, joins the network and starts to serve. A node that needs a snapshot
     /// fetches it first; dropping the future then loses nothing.
     pub async fn start(launch: Launch) -> Result<Self, Error> {
+        Self::start_with(launch, Methods::new()).await
+    }
+
+    /// The same, with JSON-RPC methods of the application's own.
+    pub async fn start_with(launch: Launch, methods: Methods) -> Result<Self, Error> {
         let Launch { home, genesis, config, keys, application } = launch;
         if application.name() != genesis.application {
             let found = application.name().to_owned();
@@ -137,7 +144,7 @@ impl Node {
             genesis: genesis.clone(),
             metrics,
         };
-        let rpc = Server::start(listener, backend).inspect_err(|_| shared.stop())?;
+        let rpc = Server::start(listener, backend, &methods).inspect_err(|_| shared.stop())?;
         tracing::info!(rpc = %config.rpc.listen, metrics = %monitoring.local_addr(), "serving");
         if restored.is_ok() {
             saved::forget(&home.data_dir());
@@ -149,6 +156,7 @@ impl Node {
             config,
             keys,
             application,
+            methods,
             shared,
             threads,
             network,
@@ -161,24 +169,25 @@ impl Node {
     /// Runs until `shutdown` resolves or some part fails, and then stops every part.
     pub async fn run_until(mut self, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
         let mut shutdown = std::pin::pin!(shutdown);
+        let methods = self.methods.clone();
         while let Some(launch) = self.run(&mut shutdown).await? {
             tokio::select! {
                 () = &mut shutdown => break,
-                node = Self::start_again(launch) => self = node?,
+                node = Self::start_again(launch, &methods) => self = node?,
             }
         }
         Ok(())
     }
 
     /// The parts that were stopped let go of their ports and locks only as their last tasks end.
-    async fn start_again(launch: Launch) -> Result<Self, Error> {
+    async fn start_again(launch: Launch, methods: &Methods) -> Result<Self, Error> {
         for _ in 0..RESTART_ATTEMPTS {
             tokio::time::sleep(RESTART_PAUSE).await;
-            if let Ok(node) = Self::start(launch.clone()).await {
+            if let Ok(node) = Self::start_with(launch.clone(), methods.clone()).await {
                 return Ok(node);
             }
         }
-        Self::start(launch).await
+        Self::start_with(launch, methods.clone()).await
     }
 
     /// Gives what to start again from if it stopped for a snapshot, which only a start can take.

@@ -1,13 +1,10 @@
 //! The API, defined once. From this list come the trait that the server implements, the
-//! [`Client`](crate::Client)'s methods, the method table and the OpenRPC document.
+//! [`Client`](crate::Client)'s methods, the jsonrpsee module and the OpenRPC document.
 
-use fhs_consensus::Hash;
-use fhs_genesis::Address;
-
-use crate::define::api;
-use crate::types::*;
-
-api! {
+/// Hands the list to the macro `$expand`. `name: Type as Schema` gives a parameter of a foreign
+/// type the schema of one of ours.
+#[rustfmt::skip]
+macro_rules! api { ($expand:ident) => { $expand! {
     methods {
         /// Which chain the node is on, and how far along.
         "fhs_status" status() -> Status;
@@ -162,12 +159,6 @@ api! {
         /// The blacklist: at once, and after each block that changes it.
         "fhs_subscribeBlacklist" subscribe_blacklist() -> Blacklist;
     }
-}
+} }; }
 
-/// Serves the OpenRPC document.
-#[cfg(feature = "server")]
-pub(crate) const DISCOVER: &str = "rpc.discover";
-
-/// Ends a subscription.
-#[cfg(feature = "server")]
-pub(crate) const UNSUBSCRIBE: &str = "fhs_unsubscribe";
+pub(crate) use api;

@@ -110,7 +110,7 @@ pub struct ErrorData {
 
 impl ErrorKind {
     /// An error of this kind.
-    pub(crate) fn error(self, message: impl Into<Cow<'static, str>>) -> RpcError {
+    pub fn error(self, message: impl Into<Cow<'static, str>>) -> RpcError {
         let (name, retryable) = self.identity();
         let data = ErrorData { name: name.into(), retryable, ..ErrorData::default() };
         RpcError { code: self as i32, message: message.into(), data }

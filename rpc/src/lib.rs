@@ -1,11 +1,11 @@
 //! The JSON-RPC API: its types, a typed client, and the server with its explorer page.
 //!
 //! [`Client`] has one method for each of the API's. The feature `server` adds the server, and with
-//! it RocksDB, for this project's node; it is not a stable interface. `docs/rpc.md` describes the wire.
+//! it RocksDB, for this project's node. Of that, only the module `extension` is a stable interface.
+//! `docs/rpc.md` describes the wire.
 
 mod api;
 mod client;
-mod define;
 mod error;
 #[cfg(feature = "server")]
 mod explorer;
@@ -16,3 +16,6 @@ pub mod types;
 
 pub use client::{Client, ClientError, Subscription};
 pub use error::{ErrorData, ErrorKind, RpcError};
+#[cfg(feature = "server")]
+#[doc(inline)]
+pub use server::extension;

@@ -102,17 +102,23 @@ impl WebSocket {
         self.send_frame(0x81, text.len(), text.as_bytes());
     }
 
+    /// The next frame's first byte and payload.
+    pub(crate) fn receive_frame(&mut self) -> (u8, Vec<u8>) {
+        let [first_byte, length] = read(&mut self.0);
+        let length = match length {
+            126 => u16::from_be_bytes(read(&mut self.0)).into(),
+            127 => u64::from_be_bytes(read(&mut self.0)),
+            _ => length.into(),
+        };
+        let mut payload = vec![0; length as usize];
+        self.0.read_exact(&mut payload).unwrap();
+        (first_byte, payload)
+    }
+
     /// The next text message.
     pub(crate) fn receive_text(&mut self) -> String {
         loop {
-            let [first_byte, length] = read(&mut self.0);
-            let length = match length {
-                126 => u16::from_be_bytes(read(&mut self.0)).into(),
-                127 => u64::from_be_bytes(read(&mut self.0)),
-                _ => length.into(),
-            };
-            let mut payload = vec![0; length as usize];
-            self.0.read_exact(&mut payload).unwrap();
+            let (first_byte, payload) = self.receive_frame();
             assert_ne!(first_byte, 0x88, "the node closed the connection");
             if first_byte == 0x81 {
                 return String::from_utf8(payload).unwrap();

@@ -1,6 +1,7 @@
 //! The typed client. Its methods are listed in [`crate::api`].
 
 mod error;
+mod methods;
 mod subscription;
 
 use std::sync::Arc;
@@ -94,7 +95,8 @@ impl Client {
         self.http.request(method, params).await.map_err(|cause| ClientError::new(&self.url, cause))
     }
 
-    pub(crate) async fn subscribe<T: DeserializeOwned>(
+    /// Starts any subscription, such as an application's own, on a WebSocket of its own.
+    pub async fn subscribe<T: DeserializeOwned>(
         &self,
         method: &str,
         params: &(impl Serialize + Sync),

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use tokio::sync::broadcast::{self, error::RecvError};
 use tokio::sync::{mpsc, watch};
 
-use super::Event;
+use super::node::Event;
 use crate::types::TransactionStatus;
 
 /// Subscribers that keep up are served from memory. The others read the store.

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::ServerError;
+use super::error::ServerError;
 
 /// Where the server listens, whom it answers, and its limits.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

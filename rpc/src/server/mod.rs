@@ -1,84 +1,55 @@
 //! The server: JSON-RPC 2.0 over HTTP and WebSocket on one port.
 //!
-//! A request passes through `transport` (access rules, [limits](Config)), `dispatch` (the JSON-RPC
-//! envelope) and `handler` (the method), which reads the [`Store`] and asks the [`Node`]. All of it
-//! runs on the server's own threads, so no load on it can hold up a task of consensus.
+//! A request passes through `transport` (access rules, [limits](Config)), `dispatch` (which hands
+//! each call to jsonrpsee) and `handler` (the method), which reads the store and asks the [`Node`].
+//! All of it runs on the server's own threads, so no load on it can hold up a task of consensus.
 //!
-//! The envelope is ours because jsonrpsee's server runs no notifications, takes only some ids, and
-//! bounds its queues by count, not by size.
+//! The transport is ours because jsonrpsee's bounds its queues by count, not by size.
 
+mod backend;
+mod caller;
 mod commits;
 mod config;
 mod dispatch;
+mod envelope;
+mod error;
+pub mod extension;
 mod feed;
 mod handler;
+mod message;
 mod node;
 mod openrpc;
-mod output;
 mod params;
 mod quota;
 mod reader;
+mod registry;
+mod served;
 mod transport;
 
-use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fhs_genesis::Genesis;
-use fhs_ledger::{Application, Executor, Store};
-use fhs_monitoring::Metrics;
 use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+pub use self::backend::Backend;
+use self::caller::Services;
 use self::commits::Commits;
 pub use self::config::Config;
-pub(crate) use self::dispatch::Answer;
-use self::dispatch::MethodTable;
-pub(crate) use self::feed::Feed;
+use self::dispatch::Dispatcher;
+pub use self::error::ServerError;
+use self::extension::Methods;
+use self::feed::Feed;
 use self::handler::GenesisFile;
 pub use self::node::{Admission, Event, Node, NodeStatus, Refusal, Tree, Whereabouts};
-pub(crate) use self::openrpc::OpenRpc;
-pub(crate) use self::params::{Param, Params, arguments};
 use self::quota::Quotas;
 use self::reader::Reader;
 use self::transport::Access;
 
 /// How long a stopping server gives its last answers to leave, and then its threads to end.
 const GRACE: Duration = Duration::from_secs(1);
-
-/// Why the server cannot start, or has stopped.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "each variant's message is its documentation")]
-pub enum ServerError {
-    #[error("cannot listen for JSON-RPC on {address}")]
-    Listen { address: SocketAddr, source: io::Error },
-    #[error("rpc.{key}: {cause}")]
-    Setting { key: &'static str, cause: String },
-    #[error("cannot start the JSON-RPC server's threads")]
-    Threads(#[source] io::Error),
-    #[error("the JSON-RPC server failed: {cause}")]
-    Failed { cause: String },
-}
-
-/// What the server answers from.
-#[derive(Clone)]
-pub struct Backend {
-    /// The running node.
-    pub node: Arc<dyn Node>,
-    /// Its committed chain.
-    pub store: Arc<Store>,
-    /// For dry runs.
-    pub executor: Executor,
-    /// The chain's application.
-    pub application: Arc<dyn Application>,
-    /// The chain's genesis.
-    pub genesis: Arc<Genesis>,
-    /// Where calls and refusals are counted.
-    pub metrics: Arc<Metrics>,
-}
 
 /// Checked settings and an open port, so that a node can fail on either before it does any work.
 pub struct Listener {
@@ -101,32 +72,24 @@ impl Listener {
     }
 }
 
-/// What all connections share.
-struct Shared {
-    config: Config,
-    backend: Backend,
-    access: Access,
-    methods: MethodTable,
-    quotas: Arc<Quotas>,
-    reader: Reader,
-    commits: Commits,
-    genesis: GenesisFile,
-    stopping: CancellationToken,
-}
-
 /// A running server. Dropping it closes the port and every connection.
 #[must_use = "dropping the server stops it"]
 pub struct Server {
     address: SocketAddr,
-    shared: Arc<Shared>,
+    shared: Arc<Services>,
     tasks: JoinSet<()>,
     runtime: Option<Runtime>,
 }
 
 impl Server {
-    /// Starts serving, on threads of its own.
-    pub fn start(listener: Listener, backend: Backend) -> Result<Self, ServerError> {
+    /// Starts serving the API and the application's `methods`, on threads of its own.
+    pub fn start(
+        listener: Listener,
+        backend: Backend,
+        methods: &Methods,
+    ) -> Result<Self, ServerError> {
         let Listener { socket, address, access, config } = listener;
+        let dispatcher = Dispatcher::new(served::module(&methods.0)?, &config, &backend.metrics);
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let read_threads =
             config.read_threads.map_or(cores.div_ceil(2), |count| count.get() as usize);
@@ -137,9 +100,7 @@ impl Server {
             .build()
             .map_err(ServerError::Threads)?;
         let events = backend.node.events();
-        let shared = Arc::new(Shared {
-            access,
-            methods: MethodTable::new(&backend.metrics),
+        let shared = Arc::new(Services {
             quotas: Arc::new(Quotas::new(config.clone(), backend.metrics.clone())),
             reader: Reader::new(backend.clone(), read_threads),
             commits: Commits::default(),
@@ -156,7 +117,7 @@ impl Server {
         if !address.ip().is_loopback() && shared.config.token_file.is_none() {
             tracing::warn!(%address, "JSON-RPC is open to other machines and asks for no token");
         }
-        server.tasks.spawn(transport::accept(socket, shared.clone()));
+        server.tasks.spawn(transport::accept(socket, access, dispatcher, shared.clone()));
         server.tasks.spawn(async move { shared.commits.follow(events).await });
         Ok(server)
     }

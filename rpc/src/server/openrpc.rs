@@ -1,13 +1,10 @@
 //! The OpenRPC document, assembled from the API's definition and its types.
 
-use std::sync::LazyLock;
-
 use schemars::generate::SchemaSettings;
 use schemars::{JsonSchema, Schema, SchemaGenerator};
 use serde_json::value::RawValue;
 use serde_json::{Map, Value, json};
 
-use crate::api::{DISCOVER, Method, UNSUBSCRIBE};
 use crate::{ErrorKind, RpcError};
 
 const DESCRIPTION: &str = "JSON-RPC 2.0 over HTTP and WebSocket. A subscription needs a WebSocket. \
@@ -15,30 +12,30 @@ const DESCRIPTION: &str = "JSON-RPC 2.0 over HTTP and WebSocket. A subscription 
     describes, or at last `{\"error\": ...}` or `{\"end\": true}`. Codes from 1001 to 1099 are the \
     application's refusals of a transaction.";
 
-/// The document as JSON.
-pub(super) fn document() -> &'static RawValue {
-    static DOCUMENT: LazyLock<Box<RawValue>> = LazyLock::new(|| {
-        serde_json::value::to_raw_value(&OpenRpc::assemble()).expect("it is JSON already")
-    });
-    &DOCUMENT
-}
+pub(super) const DISCOVER: &str = "rpc.discover";
 
 /// The document while it is being assembled.
-pub(crate) struct OpenRpc {
+pub(super) struct OpenRpc {
     generator: SchemaGenerator,
     methods: Vec<Value>,
 }
 
 impl OpenRpc {
-    fn assemble() -> Value {
+    /// The document of what `describe` adds, and of an application's `own` methods by name alone.
+    pub(super) fn assemble(describe: fn(&mut Self), mut own: Vec<&str>) -> Box<RawValue> {
         let settings = SchemaSettings::draft07().for_serialize().with(|settings| {
             settings.definitions_path = "/components/schemas".into();
         });
         let mut document = Self { generator: settings.into_generator(), methods: Vec::new() };
-        Method::describe(&mut document);
-        let id = document.param::<u64>("subscription");
-        let ends = "Ends a subscription of this connection, and says whether there was one.";
-        document.method::<bool>(UNSUBSCRIBE, &[ends], vec![id]);
+        describe(&mut document);
+        own.sort_unstable();
+        for name in own {
+            document.method::<Value>(
+                name,
+                &["The chain's application defines this one."],
+                Vec::new(),
+            );
+        }
         document.method::<Map<String, Value>>(DISCOVER, &["This document."], Vec::new());
         document.schema::<RpcError>();
 
@@ -46,7 +43,7 @@ impl OpenRpc {
             let RpcError { code, message, data } = kind.error(description.trim());
             (kind.to_string(), json!({ "code": code, "message": message, "data": data }))
         });
-        json!({
+        let document = json!({
             "openrpc": "1.3.2",
             "info": { "title": "fhs", "version": env!("CARGO_PKG_VERSION"), "description": DESCRIPTION },
             "methods": document.methods,
@@ -54,7 +51,8 @@ impl OpenRpc {
                 "schemas": document.generator.take_definitions(true),
                 "errors": errors.collect::<Map<_, _>>(),
             },
-        })
+        });
+        serde_json::value::to_raw_value(&document).expect("it is JSON already")
     }
 
     fn schema<T: JsonSchema>(&mut self) -> Schema {
@@ -62,7 +60,7 @@ impl OpenRpc {
     }
 
     /// Describes a parameter. One that may be null may be left out.
-    pub(crate) fn param<T: JsonSchema>(&mut self, name: &str) -> Value {
+    pub(super) fn param<T: JsonSchema>(&mut self, name: &str) -> Value {
         let schema = self.schema::<T>().to_value();
         let is_null = |kind: &Value| kind == "null" || kind["type"] == "null";
         let allows_null =
@@ -72,13 +70,13 @@ impl OpenRpc {
     }
 
     /// Adds a method that returns a `T`. `lines` are those of its comment.
-    pub(crate) fn method<T: JsonSchema>(&mut self, name: &str, lines: &[&str], params: Vec<Value>) {
+    pub(super) fn method<T: JsonSchema>(&mut self, name: &str, lines: &[&str], params: Vec<Value>) {
         let result = self.schema::<T>();
         self.add(name, lines, params, result);
     }
 
     /// Adds a method that starts a stream of `T`.
-    pub(crate) fn subscription<T: JsonSchema>(
+    pub(super) fn subscription<T: JsonSchema>(
         &mut self,
         name: &str,
         lines: &[&str],

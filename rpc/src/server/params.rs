@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::fmt;
 use std::marker::PhantomData;
 
+use jsonrpsee::types::Params;
 use serde::de::{self, DeserializeOwned, MapAccess, SeqAccess};
 use serde::{Deserialize, Deserializer};
 use serde_json::value::RawValue;
@@ -29,90 +30,57 @@ pub(super) fn invalid(name: &str, cause: impl fmt::Display) -> RpcError {
     ErrorKind::InvalidParams.error(format!("parameter `{name}`: {cause}"))
 }
 
-/// More than any method takes. What follows is not kept, since the call fails anyway.
-const MAX_PARAMS: usize = 16;
-
-/// A call's `params`. They are split while the request is read, which spares a pass over them.
-pub(crate) enum Params<'a> {
-    Positional(Vec<&'a RawValue>),
-    Named(Vec<(Text<'a>, &'a RawValue)>),
-    /// Anything else.
-    Unusable,
+/// Gives one value for each of `names`. A parameter that is not among them is an error, since
+/// ignoring a misspelt `wait` or `height` would give a wrong answer.
+pub(super) fn arguments<'a, const N: usize>(
+    params: &'a Params<'_>,
+    names: [&str; N],
+) -> Result<[Option<&'a RawValue>; N], RpcError> {
+    let mut json = serde_json::Deserializer::from_str(params.as_str().unwrap_or("[]"));
+    json.deserialize_any(Arguments(names)).map_err(|error| {
+        let taken = if N == 0 { "none".to_owned() } else { names.join(", ") };
+        ErrorKind::InvalidParams.error(format!("{}; this method takes {taken}", cause(&error)))
+    })
 }
 
-impl<'de: 'a, 'a> Deserialize<'de> for Params<'a> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_any(Splitter)
-    }
-}
+struct Arguments<'n, const N: usize>([&'n str; N]);
 
-struct Splitter;
-
-impl<'a> de::Visitor<'a> for Splitter {
-    type Value = Params<'a>;
+impl<'a, const N: usize> de::Visitor<'a> for Arguments<'_, N> {
+    type Value = [Option<&'a RawValue>; N];
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("an array or an object")
     }
 
-    fn visit_seq<A: SeqAccess<'a>>(self, mut list: A) -> Result<Params<'a>, A::Error> {
-        let mut values = Vec::new();
-        while let Some(value) = list.next_element::<&RawValue>()? {
-            values.extend((values.len() < MAX_PARAMS).then_some(value));
+    fn visit_seq<A: SeqAccess<'a>>(self, mut list: A) -> Result<Self::Value, A::Error> {
+        let mut values = [None; N];
+        let mut slots = values.iter_mut();
+        while let Some(value) = list.next_element()? {
+            *slots.next().ok_or_else(|| de::Error::custom("too many parameters"))? = Some(value);
         }
-        Ok(Params::Positional(values))
+        Ok(values)
     }
 
-    fn visit_map<A: MapAccess<'a>>(self, mut map: A) -> Result<Params<'a>, A::Error> {
-        let mut entries = Vec::new();
-        while let Some(entry) = map.next_entry::<Text<'a>, &RawValue>()? {
-            entries.extend((entries.len() < MAX_PARAMS).then_some(entry));
-        }
-        Ok(Params::Named(entries))
-    }
-}
-
-/// Gives one value for each of `names`. A parameter that is not among them is an error, since
-/// ignoring a misspelt `wait` or `height` would give a wrong answer.
-pub(crate) fn arguments<'a, const N: usize>(
-    params: Option<&Params<'a>>,
-    names: [&str; N],
-) -> Result<[Option<&'a RawValue>; N], RpcError> {
-    const { assert!(N < MAX_PARAMS) };
-    let refuse = |what: &str| {
-        let taken = if N == 0 { "none".to_owned() } else { names.join(", ") };
-        ErrorKind::InvalidParams.error(format!("{what}; this method takes {taken}"))
-    };
-    let mut values = [None; N];
-    match params {
-        Some(Params::Positional(given)) if given.len() > N => {
-            return Err(refuse("too many parameters"));
-        }
-        Some(Params::Positional(given)) => {
-            values = std::array::from_fn(|position| given.get(position).copied());
-        }
-        Some(Params::Named(given)) => {
-            for (Text(name), value) in given {
-                let Some(position) = names.iter().position(|known| known == name) else {
-                    return Err(refuse(&format!("unknown parameter `{name:.64}`")));
-                };
-                if values[position].replace(*value).is_some() {
-                    let message = format!("parameter `{name}` is given twice");
-                    return Err(ErrorKind::InvalidParams.error(message));
-                }
+    fn visit_map<A: MapAccess<'a>>(self, mut map: A) -> Result<Self::Value, A::Error> {
+        let mut values = [None; N];
+        while let Some((Text(name), value)) = map.next_entry()? {
+            let Some(position) = self.0.iter().position(|known| *known == name) else {
+                return Err(de::Error::custom(format_args!("unknown parameter `{name:.64}`")));
+            };
+            if values[position].replace(value).is_some() {
+                return Err(de::Error::custom(format_args!("parameter `{name}` is given twice")));
             }
         }
-        Some(Params::Unusable) | None => {}
+        Ok(values)
     }
-    Ok(values)
 }
 
 /// A type that a parameter may have.
-pub(crate) trait Param<'a>: Sized {
-    fn read(name: &str, value: Option<&'a RawValue>) -> Result<Self, RpcError>;
+pub(super) trait Param: Sized {
+    fn read(name: &str, value: Option<&RawValue>) -> Result<Self, RpcError>;
 }
 
-impl<T: DeserializeOwned> Param<'_> for T {
+impl<T: DeserializeOwned> Param for T {
     fn read(name: &str, value: Option<&RawValue>) -> Result<Self, RpcError> {
         serde_json::from_str(value.unwrap_or(RawValue::NULL).get()).map_err(|error| match value {
             Some(_) => invalid(name, cause(&error)),
@@ -121,9 +89,11 @@ impl<T: DeserializeOwned> Param<'_> for T {
     }
 }
 
-impl<'a> Param<'a> for Batch<'a> {
-    fn read(name: &str, value: Option<&'a RawValue>) -> Result<Self, RpcError> {
-        value.map(|json| Self(Cow::Borrowed(json))).ok_or_else(|| invalid(name, "it is missing"))
+impl Param for Batch<'_> {
+    fn read(name: &str, value: Option<&RawValue>) -> Result<Self, RpcError> {
+        value
+            .map(|json| Self(Cow::Owned(json.to_owned())))
+            .ok_or_else(|| invalid(name, "it is missing"))
     }
 }
 

@@ -10,7 +10,7 @@ use fhs_monitoring::{Metrics, RpcLimit};
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use super::Config;
+use super::config::Config;
 use crate::{ErrorKind, RpcError};
 
 /// Larger holders leave an eighth of the memory free, so that plain calls still get through.
@@ -19,6 +19,14 @@ const SMALL_LEASE_BYTES: usize = 64 << 10;
 /// A client that has left is remembered, so that coming back earns it no new burst, until there
 /// are this many more clients than connections.
 const REMEMBERED_CLIENTS: usize = 4096;
+
+/// What a call in progress, or its error, takes besides its text.
+pub(super) const CALL_BYTES: usize = 2048;
+
+/// The memory that a request of this size takes: its text, what is decoded from it, and its call.
+pub(super) fn request_cost(bytes: usize) -> usize {
+    2 * bytes + CALL_BYTES
+}
 
 const BURST: Duration = Duration::from_secs(1);
 

@@ -7,7 +7,7 @@ use fhs_ledger::StoreError;
 use fhs_monitoring::RpcLimit;
 use tokio::sync::Semaphore;
 
-use super::Backend;
+use super::backend::Backend;
 use crate::{ErrorKind, RpcError};
 
 /// How long a read may wait for its turn.

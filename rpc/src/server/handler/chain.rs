@@ -13,7 +13,7 @@ use crate::server::Backend;
 use crate::server::reader::internal;
 use crate::types::{Epoch, GenesisPage, Mempool, Page, Peer, Primary, Status, Time};
 
-pub(super) fn status(Backend { node, store, genesis, .. }: &Backend) -> Status {
+pub(in crate::server) fn status(Backend { node, store, genesis, .. }: &Backend) -> Status {
     let (chain, node) = (store.chain(), node.status());
     let (epoch, tip) = (chain.epoch(), chain.summary());
     let seat = epoch.index_of(&node.network_key).and_then(|index| epoch.validator(index).ok());

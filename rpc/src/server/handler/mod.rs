@@ -9,43 +9,20 @@ mod state;
 mod status;
 mod submit;
 
-use std::sync::Arc;
-
 use fhs_consensus::{Hash, Transaction};
 use fhs_genesis::Address;
 use fhs_ledger::accounts::{account_key, record_key};
 
-pub(super) use self::chain::GenesisFile;
+pub(super) use self::chain::{GenesisFile, status};
 use self::paging::Paging;
-use super::quota::Quota;
-use super::reader::Lane::{self, Long, Short};
-use super::{Backend, Feed, Shared};
-use crate::api::Api;
+use super::caller::{Caller, Result};
+use super::reader::Lane::{Long, Short};
+use super::served::Api;
+use super::{Backend, Feed};
+use crate::ErrorKind;
 use crate::types::*;
-use crate::{ErrorKind, RpcError};
-
-type Result<T> = std::result::Result<T, RpcError>;
-
-/// The server, as one client sees it.
-#[derive(Clone)]
-pub(super) struct Caller {
-    pub(super) shared: Arc<Shared>,
-    pub(super) quota: Quota,
-}
 
 impl Caller {
-    fn backend(&self) -> &Backend {
-        &self.shared.backend
-    }
-
-    async fn read<T: Send + 'static>(
-        &self,
-        lane: Lane,
-        read: impl FnOnce(&Backend) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        self.shared.reader.run(lane, read).await
-    }
-
     fn paging(&self, cursor: Option<String>, limit: Option<u32>) -> Result<Paging> {
         Paging::new(&self.shared.config, cursor, limit)
     }

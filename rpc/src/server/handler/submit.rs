@@ -66,7 +66,9 @@ impl Caller {
                     )
                 }
             })?;
-        let _lease = self.quota.lease(Resource::Bytes, texts.len() * OUTCOME_BYTES)?;
+        // The same memory first holds the decoded bytes, if other calls run meanwhile.
+        let decoded = if texts.len() < DECODE_AT_ONCE { 0 } else { batch.0.get().len() / 4 * 3 };
+        let _lease = self.quota.lease(Resource::Bytes, decoded.max(texts.len() * OUTCOME_BYTES))?;
         if texts.len() > SHORT_BATCH && self.backend().node.is_full() {
             self.backend().metrics.mempool.refused[fhs_monitoring::Refusal::Full]
                 .inc_by(texts.len() as u64);
@@ -99,7 +101,7 @@ impl Caller {
     }
 
     /// Gives each transaction's outcome, in order, after waiting for up to `patience`.
-    pub(super) async fn submit(
+    pub(in crate::server) async fn submit(
         &self,
         transactions: Vec<Transaction>,
         patience: Option<Duration>,

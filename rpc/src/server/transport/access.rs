@@ -9,8 +9,9 @@ use http::uri::Authority;
 use http::{HeaderMap, HeaderValue};
 use subtle::ConstantTimeEq;
 
+use crate::server::config::Config;
+use crate::server::error::ServerError;
 use crate::server::params::excerpt;
-use crate::server::{Config, ServerError};
 
 const ANY: &str = "*";
 const TOKEN_LENGTHS: std::ops::RangeInclusive<usize> = 16..=1024;

@@ -1,6 +1,7 @@
 //! HTTP: a POST is JSON-RPC, a GET is the explorer or the start of a WebSocket.
 
 use std::convert::Infallible;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -11,22 +12,20 @@ use hyper::body::{Body, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
-use serde_json::value::RawValue;
 use tokio::net::TcpStream;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 
-use super::{Socket, request_cost, websocket};
-use crate::server::dispatch::Exchange;
-use crate::server::handler::Caller;
-use crate::server::output::Message;
-use crate::server::quota::{Lease, Resource};
+use super::access::Access;
+use super::socket::{LINGER, Serving, Socket};
+use super::websocket;
+use crate::server::caller::Caller;
+use crate::server::dispatch::{Dispatcher, Exchange};
+use crate::server::message::Message;
+use crate::server::quota::{Lease, Resource, request_cost};
 use crate::{ErrorKind, RpcError, explorer};
 
 /// How long a connection may go without a request. Clients' pools commonly let go after 90 s.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(120);
-
-/// How long a refused client is given to finish sending, so that it gets to read the refusal.
-const LINGER: Duration = Duration::from_secs(2);
 
 /// Each connection's read buffer, which a request's headers must fit.
 const BUFFER_BYTES: usize = 128 << 10;
@@ -34,10 +33,20 @@ const BUFFER_BYTES: usize = 128 << 10;
 /// The most that is set aside on the word of `Content-Length`, before the bytes arrive.
 const TRUSTED_LENGTH: usize = 256 << 10;
 
-pub(super) async fn serve(socket: Socket, caller: Caller) {
+/// Who may call, and what they can call.
+pub(super) struct Front {
+    pub(super) access: Access,
+    pub(super) dispatcher: Arc<Dispatcher>,
+}
+
+pub(super) async fn serve(stream: TcpStream, slot: Lease, front: Arc<Front>, caller: Caller) {
+    let socket = Socket::new(stream, slot, caller.clone());
+    let arrival = socket.arrival();
     let service = service_fn(move |request| {
-        let caller = caller.clone();
-        async move { Ok::<_, Infallible>(respond(&caller, request).await.map(Full::new)) }
+        let (front, caller, serving) = (front.clone(), caller.clone(), arrival.serve());
+        async move {
+            Ok::<_, Infallible>(respond(&front, &caller, request, serving).await.map(Full::new))
+        }
     });
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())
@@ -54,7 +63,7 @@ pub(super) async fn serve(socket: Socket, caller: Caller) {
 /// Tells a connection that there is no room for it.
 pub(super) async fn turn_away(stream: TcpStream, error: RpcError) {
     let service = service_fn(move |request: Request<Incoming>| {
-        discard(request.into_body());
+        discard(request.into_body(), None);
         std::future::ready(Ok::<_, Infallible>(refusal(&error).map(Full::new)))
     });
     let connection = http1::Builder::new()
@@ -64,15 +73,23 @@ pub(super) async fn turn_away(stream: TcpStream, error: RpcError) {
     let _ = timeout(LINGER, connection).await;
 }
 
-async fn respond(caller: &Caller, mut request: Request<Incoming>) -> Response<Bytes> {
-    let (access, headers) = (&caller.shared.access, request.headers());
+async fn respond(
+    front: &Front,
+    caller: &Caller,
+    mut request: Request<Incoming>,
+    serving: Serving,
+) -> Response<Bytes> {
+    let (access, headers) = (&front.access, request.headers());
     let origin = access.check_host(headers).and_then(|()| access.check_origin(headers));
     let (origin, response) = match origin.map(Option::<&HeaderValue>::cloned) {
-        Ok(origin) => (origin, route(caller, &mut request).await),
+        Ok(origin) => (origin, route(front, caller, &mut request, serving.began).await),
         Err(cause) => (None, Err(deny(caller, ErrorKind::Forbidden, cause))),
     };
-    discard(request.into_body());
     let mut response = response.unwrap_or_else(|error| refusal(&error));
+    if response.status() == StatusCode::SWITCHING_PROTOCOLS {
+        serving.upgrade();
+    }
+    discard(request.into_body(), Some(serving));
     if let Some(origin) = origin {
         response.headers_mut().insert(header::ACCESS_CONTROL_ALLOW_ORIGIN, origin);
         response.headers_mut().append(header::VARY, HeaderValue::from_static("origin"));
@@ -81,26 +98,28 @@ async fn respond(caller: &Caller, mut request: Request<Incoming>) -> Response<By
 }
 
 async fn route(
+    front: &Front,
     caller: &Caller,
     request: &mut Request<Incoming>,
+    began: Instant,
 ) -> Result<Response<Bytes>, RpcError> {
     caller.quota.pace(1)?;
     let check_token = |request: &Request<Incoming>| {
-        let checked = caller.shared.access.check_token(request.headers());
+        let checked = front.access.check_token(request.headers());
         checked.map_err(|cause| deny(caller, ErrorKind::Unauthorized, cause))
     };
     match *request.method() {
         Method::POST => {
             check_token(request)?;
-            let (body, lease) = read(caller, request.body_mut()).await?;
-            Ok(match Exchange::new(caller, None).answer(&body, lease).await {
+            let (body, lease) = read(caller, request.body_mut(), began).await?;
+            Ok(match Exchange::new(&front.dispatcher, caller).answer(body, lease).await {
                 Some(answer) => json(StatusCode::OK, answer),
                 None => response(StatusCode::NO_CONTENT, &[], Bytes::new()),
             })
         }
         Method::GET if soketto::handshake::http::is_upgrade_request(request) => {
             check_token(request)?;
-            websocket::upgrade(caller.clone(), request)
+            websocket::upgrade(front.dispatcher.clone(), caller.clone(), request)
         }
         // The page holds no data, so it needs no token: it asks its reader for one.
         Method::GET | Method::HEAD => {
@@ -125,12 +144,16 @@ async fn route(
 }
 
 fn deny(caller: &Caller, kind: ErrorKind, cause: String) -> RpcError {
-    caller.shared.quotas.refuse(RpcLimit::Unauthorized, kind, cause)
+    caller.quotas().refuse(RpcLimit::Unauthorized, kind, cause)
 }
 
 /// Reads a body, leasing memory as it arrives.
-async fn read(caller: &Caller, body: &mut Incoming) -> Result<(Vec<u8>, Lease), RpcError> {
-    let (config, quotas) = (&caller.shared.config, &caller.shared.quotas);
+async fn read(
+    caller: &Caller,
+    body: &mut Incoming,
+    began: Instant,
+) -> Result<(Vec<u8>, Lease), RpcError> {
+    let (config, quotas) = (caller.config(), caller.quotas());
     let limit = config.max_request_bytes.get() as usize;
     let length =
         body.size_hint().exact().map(|length| usize::try_from(length).unwrap_or(usize::MAX));
@@ -155,16 +178,19 @@ async fn read(caller: &Caller, body: &mut Incoming) -> Result<(Vec<u8>, Lease), 
         }
         Ok(())
     };
-    timeout(config.slow_client(), reading)
+    timeout_at(began + config.slow_client(), reading)
         .await
         .unwrap_or_else(|_| Err(quotas.request_too_slow()))?;
     Ok((text, lease))
 }
 
 /// Closing on unread bytes would reset the connection, and the answer could be lost.
-fn discard(mut body: Incoming) {
+fn discard(mut body: Incoming, serving: Option<Serving>) {
     if !body.is_end_stream() {
-        tokio::spawn(timeout(LINGER, async move { while let Some(Ok(_)) = body.frame().await {} }));
+        tokio::spawn(timeout(LINGER, async move {
+            while let Some(Ok(_)) = body.frame().await {}
+            drop(serving);
+        }));
     }
 }
 
@@ -180,7 +206,7 @@ fn refusal(error: &RpcError) -> Response<Bytes> {
     ];
     let status = statuses.into_iter().find(|&(kind, _)| error.is(kind));
     let status = status.map_or(StatusCode::BAD_REQUEST, |(_, status)| status);
-    let mut response = json(status, Message::error(RawValue::NULL, error));
+    let mut response = json(status, error.clone().into());
     if error.data.retryable {
         response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
     }
@@ -191,7 +217,7 @@ fn refusal(error: &RpcError) -> Response<Bytes> {
 }
 
 fn json(status: StatusCode, message: Message) -> Response<Bytes> {
-    response(status, &[("content-type", "application/json")], message.into_bytes())
+    response(status, &[("content-type", "application/json")], Bytes::from_owner(message))
 }
 
 fn response(

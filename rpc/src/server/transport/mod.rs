@@ -1,8 +1,8 @@
 //! Connections: who may open one, and how requests and answers travel on it.
 
 mod access;
+mod frames;
 mod http;
-mod meter;
 mod socket;
 mod websocket;
 
@@ -13,10 +13,9 @@ use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 
 pub(super) use self::access::Access;
-use self::socket::Socket;
-use super::Shared;
-use super::dispatch::CALL_BYTES;
-use super::handler::Caller;
+use self::http::Front;
+use super::caller::{Caller, Services};
+use super::dispatch::Dispatcher;
 use super::quota::Resource;
 
 /// Connections over the limit that are being told so. Any more are just closed.
@@ -25,13 +24,14 @@ const MAX_REFUSALS: usize = 32;
 /// Lets the rest of the node free a file descriptor.
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
-/// The memory that a request of this size takes: its text, what is decoded from it, and its call.
-fn request_cost(bytes: usize) -> usize {
-    2 * bytes + CALL_BYTES
-}
-
 /// Runs for as long as the server does.
-pub(super) async fn accept(listener: TcpListener, shared: Arc<Shared>) {
+pub(super) async fn accept(
+    listener: TcpListener,
+    access: Access,
+    dispatcher: Dispatcher,
+    shared: Arc<Services>,
+) {
+    let front = Arc::new(Front { access, dispatcher: Arc::new(dispatcher) });
     let refusals = Arc::new(Semaphore::new(MAX_REFUSALS));
     loop {
         let (stream, address) = match listener.accept().await {
@@ -44,7 +44,7 @@ pub(super) async fn accept(listener: TcpListener, shared: Arc<Shared>) {
         };
         let caller = Caller { quota: shared.quotas.of(address.ip()), shared: shared.clone() };
         match caller.quota.lease(Resource::Connections, 1) {
-            Ok(slot) => drop(tokio::spawn(http::serve(Socket::new(stream, slot), caller))),
+            Ok(slot) => drop(tokio::spawn(http::serve(stream, slot, front.clone(), caller))),
             Err(error) => {
                 if let Ok(turn) = refusals.clone().try_acquire_owned() {
                     tokio::spawn(async move {

@@ -9,24 +9,22 @@ use fhs_monitoring::RpcLimit;
 use foldhash::HashMap;
 use futures::StreamExt;
 use http::{Request, Response};
-use hyper::upgrade::Upgraded;
-use hyper_util::rt::TokioIo;
+use jsonrpsee::types::{SubscriptionId, SubscriptionPayload, SubscriptionResponse};
 use parking_lot::Mutex;
-use serde_json::value::RawValue;
-use soketto::connection::{Error, Receiver, Sender};
-use soketto::{Incoming, handshake};
-use tokio::io::BufStream;
+use serde::Serialize;
+use serde_json::json;
+use soketto::base::OpCode;
+use soketto::handshake;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio_util::compat::{Compat, TokioAsyncReadCompatExt};
 use tokio_util::sync::CancellationToken;
 
-use super::meter::{Meter, Metered};
-use super::request_cost;
-use crate::server::dispatch::{Exchange, Subscriber};
-use crate::server::feed::{ErasedFeed, Step};
-use crate::server::handler::Caller;
-use crate::server::output::Message;
-use crate::server::quota::{Lease, Resource};
+use super::frames::{self, Ending, FrameReader, FrameWriter};
+use super::socket::LINGER;
+use crate::server::caller::Caller;
+use crate::server::dispatch::{Dispatcher, Exchange};
+use crate::server::feed::{Dialect, Feed, Step, Subscriber};
+use crate::server::message::Message;
+use crate::server::quota::{Lease, Resource, request_cost};
 use crate::{ErrorKind, RpcError};
 
 /// With this many of its messages unanswered, a connection is not read from.
@@ -35,92 +33,80 @@ const MAX_OPEN_MESSAGES: usize = 256;
 /// Keeps proxies from closing a quiet connection, and finds clients that have vanished.
 const PING_INTERVAL: Duration = Duration::from_secs(30);
 
-type Stream = Metered<Compat<BufStream<TokioIo<Upgraded>>>>;
-
 /// Accepts a handshake, and serves the connection once the answer has gone out.
 pub(super) fn upgrade<B>(
+    dispatcher: Arc<Dispatcher>,
     caller: Caller,
     request: &mut Request<B>,
 ) -> Result<Response<Bytes>, RpcError> {
-    let mut handshake = handshake::http::Server::new();
-    let response = handshake.receive_request(request).map_err(|cause| {
+    let response = handshake::http::Server::new().receive_request(request).map_err(|cause| {
         ErrorKind::InvalidRequest.error(format!("not a WebSocket handshake: {cause}"))
     })?;
     let upgrading = hyper::upgrade::on(request);
     tokio::spawn(async move {
         let Ok(upgraded) = upgrading.await else { return };
-        let meter = Arc::new(Mutex::new(Meter::new(&caller)));
-        let stream = Metered(BufStream::new(TokioIo::new(upgraded)).compat(), meter.clone());
-        let mut builder = handshake.into_builder(stream);
-        builder.set_max_message_size(caller.shared.config.max_request_bytes.get() as usize);
-        let (sender, receiver) = builder.finish();
-        let connection = Arc::new(Connection {
+        let (reader, writer) = frames::split(upgraded);
+        let connection = Connection {
+            dispatcher,
             caller,
-            sender: sender.into(),
+            writer,
             subscriptions: Mutex::default(),
             last_id: AtomicU64::new(0),
             closed: CancellationToken::new(),
-        });
-        connection.serve(receiver, &meter).await;
+        };
+        Arc::new(connection).serve(reader).await;
     });
     Ok(response.map(|()| Bytes::new()))
 }
 
 struct Connection {
+    dispatcher: Arc<Dispatcher>,
     caller: Caller,
-    sender: tokio::sync::Mutex<Sender<Stream>>,
-    subscriptions: Mutex<HashMap<u64, CancellationToken>>,
+    writer: FrameWriter,
+    subscriptions: Mutex<HashMap<SubscriptionId<'static>, CancellationToken>>,
     last_id: AtomicU64,
     closed: CancellationToken,
 }
 
 impl Connection {
-    async fn serve(self: Arc<Self>, receiver: Receiver<Stream>, meter: &Mutex<Meter>) {
-        let refusal = tokio::select! {
-            refusal = self.receive(receiver, meter) => refusal,
-            () = self.ping() => None,
-            () = self.closed.cancelled() => None,
+    async fn serve(self: Arc<Self>, mut reader: FrameReader) {
+        let pinging = async {
+            tokio::time::sleep(PING_INTERVAL).await;
+            while self.writer.send(OpCode::Ping, &[]).await {
+                tokio::time::sleep(PING_INTERVAL).await;
+            }
         };
-        meter.lock().restart();
-        if let Some(refusal) = refusal {
-            self.send(Message::error(RawValue::NULL, &refusal)).await;
-            let _ = self.sender.lock().await.close().await;
-        }
+        let ending = tokio::select! {
+            ending = self.receive(&mut reader) => ending,
+            () = pinging => Ending::Lost,
+            () = self.closed.cancelled() => Ending::Lost,
+        };
         self.closed.cancel();
+        if let Ending::Refused(refusal) = &ending {
+            self.send(refusal.clone().into()).await;
+        }
+        if !matches!(ending, Ending::Lost) {
+            self.writer.send(OpCode::Close, &ending.code().to_be_bytes()).await;
+            reader.discard(LINGER).await;
+        }
     }
 
-    /// Starts on each message. Returns the reason, if it is we who end the connection.
-    async fn receive(
-        self: &Arc<Self>,
-        mut receiver: Receiver<Stream>,
-        meter: &Mutex<Meter>,
-    ) -> Option<RpcError> {
+    /// Starts on each message.
+    async fn receive(self: &Arc<Self>, reader: &mut FrameReader) -> Ending {
         let turns = Arc::new(Semaphore::new(MAX_OPEN_MESSAGES));
         loop {
-            let turn = turns.clone().acquire_owned().await.ok()?;
-            let mut text = Vec::new();
-            let is_data = match receiver.receive(&mut text).await {
-                Ok(Incoming::Closed(_)) => return None,
-                Ok(incoming) => incoming.is_data(),
-                Err(
-                    Error::MessageTooLarge { .. }
-                    | Error::Codec(soketto::base::Error::PayloadTooLarge { .. }),
-                ) => {
-                    return Some(self.caller.shared.quotas.request_too_large());
-                }
-                Err(_) => return meter.lock().refusal.take(),
+            let turn = turns.clone().acquire_owned().await.expect("the semaphore stays open");
+            let (text, mut lease) = match reader.receive(&self.caller, &self.writer).await {
+                Ok(message) => message,
+                Err(ending) => return ending,
             };
-            let mut lease = meter.lock().restart();
-            if !is_data {
-                continue;
-            }
             let allowed =
                 self.caller.quota.pace(1).and_then(|()| lease.grow_to(request_cost(text.len())));
             let is_refused = allowed.is_err();
             let answering = tokio::spawn(self.clone().answer(text, lease, allowed.err(), turn));
             // No lease covers a refused message, so there must be only one at a time.
-            if is_refused {
-                answering.await.ok()?;
+            if is_refused && answering.await.is_err() {
+                return Ending::Lost;
             }
         }
     }
@@ -132,101 +118,104 @@ impl Connection {
         refusal: Option<RpcError>,
         _turn: OwnedSemaphorePermit,
     ) {
-        let requested = Requested { connection: &self, feeds: Mutex::default() };
-        let exchange = Exchange::new(&self.caller, Some(&requested)).refusing(refusal);
-        if let Some(answer) = exchange.answer(&text, lease).await {
-            drop(text);
+        let requested = Arc::new(Requested { connection: self.clone(), feeds: Mutex::default() });
+        let mut exchange = Exchange::new(&self.dispatcher, &self.caller);
+        exchange.subscriber = Some(requested.clone());
+        exchange.refusal = refusal;
+        if let Some(answer) = exchange.answer(text, lease).await {
             self.send(answer).await;
         }
-        for subscription in requested.feeds.into_inner() {
+        for subscription in requested.feeds.lock().drain(..) {
             tokio::spawn(subscription.run(self.clone()));
         }
     }
 
-    async fn ping(&self) {
-        loop {
-            tokio::time::sleep(PING_INTERVAL).await;
-            let mut sender = self.sender.lock().await;
-            let nothing = [].as_slice().try_into().expect("nothing fits in a ping");
-            if sender.send_ping(nothing).await.is_err() || sender.flush().await.is_err() {
-                return;
-            }
-        }
-    }
-
-    /// Must not be cancelled, or half a frame would be left on the wire.
     async fn send(&self, message: Message) {
-        let mut sender = self.sender.lock().await;
-        if self.closed.is_cancelled()
-            || sender.send_text(message.text()).await.is_err()
-            || sender.flush().await.is_err()
-        {
+        if !self.writer.send(OpCode::Text, message.as_ref()).await {
             self.closed.cancel();
         }
     }
 }
 
 /// The subscriptions that one message asks for. They start after its answer, which has their ids.
-struct Requested<'a> {
-    connection: &'a Connection,
+struct Requested {
+    connection: Arc<Connection>,
     feeds: Mutex<Vec<Subscription>>,
 }
 
-impl Subscriber for Requested<'_> {
-    fn subscribe(&self, feed: ErasedFeed) -> Result<u64, RpcError> {
-        let connection = self.connection;
-        let _slot = connection.caller.quota.lease(Resource::Subscriptions, 1)?;
-        let (id, ended) =
-            (connection.last_id.fetch_add(1, Relaxed) + 1, connection.closed.child_token());
-        connection.subscriptions.lock().insert(id, ended.clone());
-        self.feeds.lock().push(Subscription { id, feed, ended, _slot });
+impl Subscriber for Requested {
+    fn subscribe(&self, feed: Feed, dialect: Dialect) -> Result<SubscriptionId<'static>, RpcError> {
+        let Connection { caller, subscriptions, last_id, closed, .. } = &*self.connection;
+        let _slot = caller.quota.lease(Resource::Subscriptions, 1)?;
+        let (id, ended) = ((dialect.id)(last_id.fetch_add(1, Relaxed) + 1), closed.child_token());
+        subscriptions.lock().insert(id.clone(), ended.clone());
+        let method = dialect.notification;
+        self.feeds.lock().push(Subscription { id: id.clone(), method, feed, ended, _slot });
         Ok(id)
     }
 
-    fn unsubscribe(&self, id: u64) -> bool {
-        self.connection.subscriptions.lock().remove(&id).inspect(|ended| ended.cancel()).is_some()
+    fn unsubscribe(&self, id: &SubscriptionId<'static>) -> bool {
+        self.connection.subscriptions.lock().remove(id).inspect(|ended| ended.cancel()).is_some()
     }
 }
 
 struct Subscription {
-    id: u64,
-    feed: ErasedFeed,
+    id: SubscriptionId<'static>,
+    method: &'static str,
+    feed: Feed,
     ended: CancellationToken,
     _slot: Lease,
 }
 
 impl Subscription {
     async fn run(mut self, connection: Arc<Connection>) {
-        let outcome = self.forward(&connection).await;
+        // Like an error, the last notification can be sent when memory is short.
+        let last = match self.forward(&connection).await {
+            Ok(()) => self.notification(json!({ "end": true })),
+            Err(error) => self.notification(json!({ "error": error })),
+        };
         connection.subscriptions.lock().remove(&self.id);
-        let (id, is_wanted) = (self.id, !self.ended.is_cancelled());
+        let is_wanted = !self.ended.is_cancelled();
         // A client that hears of the end may at once want the slot again.
         drop(self);
         if is_wanted {
-            connection.send(Message::ending(id, outcome.err().as_ref())).await;
+            connection.send(last).await;
         }
     }
 
+    fn notification(&self, result: impl Serialize) -> Message {
+        let payload = SubscriptionPayload { subscription: self.id.clone(), result };
+        let notification = SubscriptionResponse::new(self.method.into(), payload);
+        let mut text = serde_json::to_vec(&notification).expect("it is JSON already");
+        text.shrink_to_fit();
+        Message::new(text)
+    }
+
     async fn forward(&mut self, connection: &Connection) -> Result<(), RpcError> {
-        let (caller, shared) = (&connection.caller, &connection.caller.shared);
+        let caller = &connection.caller;
         while let Some(Some(step)) = self.ended.run_until_cancelled(self.feed.0.next()).await {
             let Step { height, items } = step?;
-            let messages =
-                items.into_iter().map(|item| Message::notification(caller, self.id, &*item));
-            let messages = messages
-                .collect::<Result<Vec<_>, _>>()
-                .map_err(|error| error.resuming_at(height))?;
+            let leased = |message: Message| {
+                let (size, mut lease) =
+                    (message.as_ref().len(), caller.quota.empty(Resource::Bytes));
+                caller.lease_answer(size, size, &mut lease).map(|()| message.holding(lease))
+            };
+            let messages: Result<Vec<_>, _> =
+                items.into_iter().map(|item| leased(self.notification(item))).collect();
             let mut is_slow = false;
-            for message in messages.into_iter().take_while(|_| !self.ended.is_cancelled()) {
+            for message in messages.map_err(|error| error.resuming_at(height))? {
+                if self.ended.is_cancelled() {
+                    break;
+                }
                 let started = Instant::now();
                 connection.send(message).await;
-                is_slow |= started.elapsed() > shared.config.slow_client();
+                is_slow |= started.elapsed() > caller.config().slow_client();
             }
             if is_slow {
-                let limit = shared.config.slow_client_ms;
+                let limit = caller.config().slow_client_ms;
                 let message =
                     format!("a notification was left unread for over {limit} ms; subscribe again");
-                let error = shared.quotas.refuse(RpcLimit::Slow, ErrorKind::Lagged, message);
+                let error = caller.quotas().refuse(RpcLimit::Slow, ErrorKind::Lagged, message);
                 return Err(error.resuming_at(height.map(|height| height + 1)));
             }
         }
