@@ -1,13 +1,13 @@
 //! Votes, and the certificates that sum them up.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::crypto::Signer;
 use crate::error::ensure;
 use crate::sabotage::Rule;
-use crate::{Epoch, Hash, Invalid, Protocol, Round, ValidatorIndex, View, VoteSignature};
+use crate::{Epoch, Hash, Invalid, Protocol, Round, Spec, ValidatorIndex, View, VoteSignature};
 
 /// A round of votes within a view.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, BorshSerialize, BorshDeserialize)]
@@ -37,8 +37,8 @@ impl Ballot {
         Round { epoch: self.epoch, view: self.view }
     }
 
-    fn signed_bytes(&self, epoch: &Epoch) -> Hash {
-        epoch.signed_bytes("fhs/v1/vote", &(self.view, self.phase, self.block))
+    pub(crate) fn signed_bytes(&self, spec: &Spec) -> Hash {
+        spec.signed_bytes("fhs/v1/vote", self.epoch, &(self.view, self.phase, self.block))
     }
 
     pub(crate) fn check(&self, epoch: &Epoch) -> Result<(), Invalid> {
@@ -62,13 +62,13 @@ pub struct Vote {
 impl Vote {
     /// Signs `ballot`, with no regard to the voting rules.
     pub fn sign(epoch: &Epoch, ballot: Ballot, signer: ValidatorIndex, keys: &dyn Signer) -> Self {
-        Self { ballot, signer, signature: keys.sign_vote(&ballot.signed_bytes(epoch)) }
+        Self { ballot, signer, signature: keys.sign_vote(&ballot.signed_bytes(epoch.spec())) }
     }
 
     /// Checks this vote alone.
     pub fn verify(&self, epoch: &Epoch) -> Result<(), Invalid> {
         self.ballot.check(epoch)?;
-        let group = (self.ballot.signed_bytes(epoch), vec![self.signer]);
+        let group = (self.ballot.signed_bytes(epoch.spec()), vec![self.signer]);
         let valid = epoch.keyring().verify_votes(&[group], &self.signature);
         ensure(valid, Invalid::Signature { what: "vote" })
     }
@@ -151,6 +151,11 @@ impl Qc {
         self.ballot.block
     }
 
+    /// Orders QCs from low to high.
+    pub(crate) fn rank(&self) -> (Round, Phase) {
+        (self.ballot.round(), self.ballot.phase)
+    }
+
     /// Checks that this is the epoch's anchor, or that a quorum of its set signed it.
     pub fn verify(&self, epoch: &Epoch) -> Result<(), Invalid> {
         self.ballot.check(epoch)?;
@@ -160,7 +165,7 @@ impl Qc {
                 Invalid::BelowAnchor { view: self.view() },
             );
         }
-        let group = (self.ballot.signed_bytes(epoch), self.signers.quorum(epoch)?);
+        let group = (self.ballot.signed_bytes(epoch.spec()), self.signers.quorum(epoch)?);
         let valid = epoch.keyring().verify_votes(&[group], &self.signature);
         ensure(valid, Invalid::Signature { what: "QC" })
     }
@@ -168,9 +173,9 @@ impl Qc {
 
 /// What a NEWVIEW signs: "I give up on `view`, and my highQC is of view `claim`". The signer stays
 /// out of it, so that equal claims share one message and one pairing.
-pub(crate) fn give_up_bytes(epoch: &Epoch, view: View, claim: View) -> Hash {
-    let claim = if epoch.spec().enforces(Rule::SignedClaims) { claim } else { View(0) };
-    epoch.signed_bytes("fhs/v1/newview", &(view, claim))
+pub(crate) fn give_up_bytes(spec: &Spec, Round { epoch, view }: Round, claim: View) -> Hash {
+    let claim = if spec.enforces(Rule::SignedClaims) { claim } else { View(0) };
+    spec.signed_bytes("fhs/v1/newview", epoch, &(view, claim))
 }
 
 /// A quorum's NEWVIEWs for one view, in one signature.
@@ -207,6 +212,11 @@ impl AggQc {
         self.claims.iter().copied().max().unwrap_or_default()
     }
 
+    /// What checking it costs: one pairing for each distinct claim.
+    pub(crate) fn pairings(&self) -> u64 {
+        BTreeSet::from_iter(&self.claims).len() as u64
+    }
+
     /// Checks that a quorum of the epoch's set signed these claims.
     pub fn verify(&self, epoch: &Epoch) -> Result<(), Invalid> {
         let signers = self.signers.quorum(epoch)?;
@@ -217,7 +227,9 @@ impl AggQc {
         }
         let groups: Vec<_> = by_claim
             .into_iter()
-            .map(|(claim, signers)| (give_up_bytes(epoch, self.view, claim), signers))
+            .map(|(claim, signers)| {
+                (give_up_bytes(epoch.spec(), epoch.round(self.view), claim), signers)
+            })
             .collect();
         let valid = epoch.keyring().verify_votes(&groups, &self.signature);
         ensure(valid, Invalid::Signature { what: "AggQC" })

@@ -8,7 +8,7 @@ use crate::error::{at_most, ensure};
 use crate::limits::MAX_EXECUTION_LAG;
 use crate::{
     Anchor, Blacklist, Block, Cause, Epoch, EpochId, Evidence, ExecutionResult, Hash, Header,
-    Height, Invalid, SystemCall, SystemTransaction, Transition, ValidatorIndex, View,
+    Height, Invalid, Round, SystemCall, SystemTransaction, Transition, ValidatorIndex, View,
 };
 
 /// How far ahead of the chain the view of a provable offence may be.
@@ -129,6 +129,14 @@ impl ChainState {
         view: View,
     ) -> Result<(), Invalid> {
         self.check_system(transaction, view)?;
+        self.verify_system_signatures(transaction)
+    }
+
+    /// The part of [`ChainState::verify_system`] on which all nodes agree, whatever their state.
+    pub(crate) fn verify_system_signatures(
+        &self,
+        transaction: &SystemTransaction,
+    ) -> Result<(), Invalid> {
         match transaction.call() {
             SystemCall::Ban(evidence) => evidence.verify(self.epoch_of(evidence)?),
             SystemCall::Change(change) => change.verify(&self.epoch),
@@ -137,14 +145,34 @@ impl ChainState {
 
     /// The part of [`ChainState::verify_system`] that changes as the chain grows.
     pub(crate) fn check_system(&self, call: &SystemTransaction, view: View) -> Result<(), Invalid> {
-        let evidence = match call.call() {
-            SystemCall::Ban(evidence) => evidence,
-            SystemCall::Change(change) => return change.check_follows(&self.epoch),
-        };
-        let (round, name) = (evidence.round(), self.offender(evidence)?);
-        let (params, is_current) = (self.epoch.params(), round.epoch == self.epoch.number());
-        let happened =
-            if is_current { round.view } else { round.view.min(self.epoch.anchor().view) };
+        match call.call() {
+            SystemCall::Ban(evidence) => {
+                self.check_offence(self.offender(evidence)?, evidence.round(), view)
+            }
+            SystemCall::Change(change) => change.check_follows(&self.epoch),
+        }
+    }
+
+    /// The view that an offence in `round` counts from. One in the last epoch is no later than
+    /// this epoch's start.
+    fn view_of_offence(&self, round: Round) -> View {
+        let is_current = round.epoch == self.epoch.number();
+        if is_current { round.view } else { round.view.min(self.epoch.anchor().view) }
+    }
+
+    /// In how many views, from `view` on, a block may still hold proof of an offence in `round`.
+    pub(crate) fn views_to_prove(&self, round: Round, view: View) -> u64 {
+        (self.view_of_offence(round) + self.epoch.params().evidence_views + 1).since(view)
+    }
+
+    /// Whether a block of `view` may hold true proof that `name` offended in `round`.
+    pub(crate) fn check_offence(
+        &self,
+        name: &str,
+        round: Round,
+        view: View,
+    ) -> Result<(), Invalid> {
+        let (params, happened) = (self.epoch.params(), self.view_of_offence(round));
         // A conviction answers for every offence up to its own. One from far ahead would shield
         // the offender after its ban.
         let is_near = happened.since(view) <= EVIDENCE_LEAD_VIEWS.min(params.ban_views);
@@ -184,8 +212,13 @@ impl ChainState {
     }
 
     /// Whether `block`, justified and signed, is a valid child of the last block. What depends on
-    /// the voter, its clock and its own execution, is left for the vote.
-    pub(crate) fn check_child(&self, block: &Block) -> Result<(), Invalid> {
+    /// the voter, its clock and its own execution, is left for the vote. Signatures are checked
+    /// last, and not in the system transactions that are `verified` already.
+    pub(crate) fn check_child(
+        &self,
+        block: &Block,
+        verified: &[SystemTransaction],
+    ) -> Result<(), Invalid> {
         let (header, body, params) = (block.header(), block.body(), self.epoch.params());
         let (author, view) = (header.author, header.view);
         self.check_link(header)?;
@@ -219,9 +252,10 @@ impl ChainState {
                     accused.push(name);
                 }
             }
-            self.verify_system(transaction, view)?;
+            self.check_system(transaction, view)?;
         }
-        Ok(())
+        let mut unverified = body.system.iter().filter(|other| !verified.contains(other));
+        unverified.try_for_each(|transaction| self.verify_system_signatures(transaction))
     }
 
     /// The transition of a child that holds these system transactions.

@@ -8,7 +8,7 @@ use crate::crypto::{Bls, Keyring, Scheme};
 use crate::error::ensure;
 use crate::sabotage::Rule;
 use crate::{
-    Hash, Height, Invalid, NetworkKey, Params, Protocol, Rotation, Schedule, Validator,
+    Hash, Height, Invalid, NetworkKey, Params, Protocol, Rotation, Round, Schedule, Validator,
     ValidatorIndex, View, validator,
 };
 
@@ -58,6 +58,11 @@ impl Spec {
 
     pub(crate) fn pick(&self, view: View, candidates: &[(ValidatorIndex, u64)]) -> ValidatorIndex {
         self.schedule.pick(&self.genesis_hash, view, candidates)
+    }
+
+    /// What a key signs to say `value`: bound to a kind of message, this chain and an epoch.
+    pub(crate) fn signed_bytes(&self, tag: &str, epoch: u64, value: &impl BorshSerialize) -> Hash {
+        Hash::tagged(tag, &(self.genesis_hash, epoch, value))
     }
 
     /// The same chain with `rule` switched off.
@@ -216,6 +221,11 @@ impl Epoch {
         &*self.keyring
     }
 
+    /// A round of this epoch.
+    pub(crate) fn round(&self, view: View) -> Round {
+        Round { epoch: self.number(), view }
+    }
+
     pub(crate) fn weight_of(&self, indices: impl IntoIterator<Item = ValidatorIndex>) -> u64 {
         indices.into_iter().filter_map(|index| self.validator(index).ok()).map(|v| v.weight).sum()
     }
@@ -227,10 +237,5 @@ impl Epoch {
 
     pub(crate) fn require_same(&self, found: u64) -> Result<(), Invalid> {
         ensure(found == self.number(), Invalid::Epoch { found, expected: self.number() })
-    }
-
-    /// What a key signs to say `value`: bound to a kind of message, this chain and this epoch.
-    pub(crate) fn signed_bytes(&self, tag: &str, value: &impl BorshSerialize) -> Hash {
-        Hash::tagged(tag, &(self.spec.genesis_hash, self.number(), value))
     }
 }

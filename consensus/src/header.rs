@@ -8,7 +8,7 @@ use crate::limits::{MAX_HEADER_BYTES, PROTOCOL_VERSION};
 use crate::sabotage::Rule;
 use crate::{
     AggQc, Ballot, Epoch, Hash, Height, Invalid, Phase, ProposalSignature, Protocol, Qc, Round,
-    ValidatorIndex, View, encode,
+    Spec, ValidatorIndex, View, encode,
 };
 
 /// The outcome of executing the chain up to one height.
@@ -81,12 +81,12 @@ impl Header {
 
     /// Signs this header, with no regard to the proposing rules.
     pub fn sign(self, epoch: &Epoch, keys: &dyn Signer) -> SignedHeader {
-        let signature = keys.sign_proposal(&self.signed_bytes(epoch));
+        let signature = keys.sign_proposal(&self.signed_bytes(epoch.spec()));
         SignedHeader { header: self, signature }
     }
 
-    fn signed_bytes(&self, epoch: &Epoch) -> Hash {
-        epoch.signed_bytes("fhs/v1/proposal", &self.hash())
+    pub(crate) fn signed_bytes(&self, spec: &Spec) -> Hash {
+        spec.signed_bytes("fhs/v1/proposal", self.epoch, &self.hash())
     }
 
     pub(crate) fn check_format(&self) -> Result<(), Invalid> {
@@ -138,7 +138,7 @@ impl SignedHeader {
         let Self { header, signature } = self;
         header.check_format()?;
         epoch.require_same(header.epoch)?;
-        let message = header.signed_bytes(epoch);
+        let message = header.signed_bytes(epoch.spec());
         let valid = epoch.keyring().verify_proposal(header.author, &message, signature);
         ensure(valid, Invalid::Signature { what: "proposal" })
     }

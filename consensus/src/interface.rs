@@ -2,10 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::crypto::SharedSigner;
 use crate::{
-    Block, ChainState, ExecutionResult, FinalityProof, Hash, Invalid, Message, NetworkKey,
-    SafetyRecord, SystemTransaction, Transaction, ValidatorIndex, View,
+    Block, ChainState, ExecutionResult, FinalityProof, GuardedKeys, Hash, Invalid, Message,
+    NetworkKey, SafetyRecord, SigningRefusal, SystemTransaction, Transaction, ValidatorIndex, View,
 };
 
 /// The two clocks, in microseconds.
@@ -22,7 +21,7 @@ pub struct Startup {
     /// This node's own key. With a matching signer, an epoch that names it makes it a validator.
     pub identity: NetworkKey,
     /// Every validator key that this node holds; none for a follower.
-    pub signers: Vec<SharedSigner>,
+    pub signers: GuardedKeys,
     /// The state after the last committed block.
     pub committed: ChainState,
     /// Proof of that block, unless it is genesis.
@@ -131,7 +130,7 @@ pub enum Action {
     Fetch {
         /// The block's hash.
         block: Hash,
-        /// A validator that voted for it, a different one each time.
+        /// A validator that should hold it. Several may be asked at once, if the view depends on it.
         from: NetworkKey,
     },
     /// This peer seems to have committed blocks that we lack. Get them, and hand them to
@@ -190,5 +189,29 @@ pub enum Notice {
         validator: String,
         /// The proof.
         transaction: SystemTransaction,
+    },
+    /// A peer has sent or signed something provably false, and should be dropped. It need not be
+    /// the sender of the event that showed this. We spend next to nothing on it for a minute.
+    Discredited {
+        /// Its node's key.
+        peer: NetworkKey,
+        /// What was false.
+        reason: Invalid,
+    },
+    /// A view has ended with a certified block.
+    Turn {
+        /// The view.
+        view: View,
+        /// The block's author.
+        primary: ValidatorIndex,
+        /// How long the view lasted by our own clock, from when its block was owed.
+        took_us: u64,
+    },
+    /// The guard refused a signature that we asked for.
+    Unsigned {
+        /// The view that it was for.
+        view: View,
+        /// Why.
+        reason: SigningRefusal,
     },
 }

@@ -6,7 +6,7 @@
 //! builds on the highest QC that any of them knew. That proof is what saves HotStuff's third round.
 //!
 //! `docs/protocol.md` states the numbered rules that comments here cite, and where and why they
-//! depart from the paper. [`Replica`] runs them; [`SafetyRecord`] holds the ones about signing;
+//! depart from the paper. [`Replica`] runs them; a [`Guard`] holds the keys and the rules of signing;
 //! [`ChainState`] folds blocks into the validator set and the [`Blacklist`].
 //!
 //! Blocks, certificates and proofs are a stable interface. The replica, with its events, actions
@@ -21,6 +21,7 @@ mod epoch;
 mod error;
 mod evidence;
 mod finality;
+mod guard;
 mod header;
 mod interface;
 pub mod limits;
@@ -35,6 +36,7 @@ mod safety;
 mod schedule;
 mod system;
 mod validator;
+mod verified;
 
 pub use blacklist::{Blacklist, Cause, Listing};
 pub use block::{Block, Body, Transaction};
@@ -44,6 +46,8 @@ pub use epoch::{Anchor, Epoch, EpochConfig, EpochId, Spec};
 pub use error::Invalid;
 pub use evidence::{Evidence, Offence};
 pub use finality::FinalityProof;
+#[doc(hidden)]
+pub use guard::{Guard, GuardedKeys, Signed, SigningRefusal, SigningRequest, Subject, Unsynced};
 pub use header::{ExecutionResult, Header, SignedHeader, Transition};
 #[doc(hidden)]
 pub use interface::{Action, Commit, Committed, Event, Notice, Now, Recipient, Startup};

@@ -5,8 +5,8 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use crate::certificate::give_up_bytes;
 use crate::crypto::Signer;
 use crate::{
-    AggQc, Epoch, FinalityProof, Height, Qc, SignedHeader, SystemTransaction, ValidatorIndex, View,
-    Vote, VoteSignature,
+    AggQc, Epoch, FinalityProof, Height, Qc, Round, SignedHeader, SystemTransaction, View, Vote,
+    VoteSignature,
 };
 
 /// "I give up on this view." Its signer is the peer that sends it.
@@ -27,17 +27,7 @@ pub struct NewView {
 impl NewView {
     /// The signature for giving up on `view` with a highQC of view `claim`.
     pub fn sign(epoch: &Epoch, view: View, claim: View, keys: &dyn Signer) -> VoteSignature {
-        keys.sign_vote(&give_up_bytes(epoch, view, claim))
-    }
-
-    pub(crate) fn is_signed(
-        epoch: &Epoch,
-        view: View,
-        signer: ValidatorIndex,
-        (claim, signature): (View, VoteSignature),
-    ) -> bool {
-        let group = (give_up_bytes(epoch, view, claim), vec![signer]);
-        epoch.keyring().verify_votes(&[group], &signature)
+        keys.sign_vote(&give_up_bytes(epoch.spec(), epoch.round(view), claim))
     }
 }
 
@@ -52,6 +42,26 @@ pub struct Certificates {
     pub proof: Option<FinalityProof>,
 }
 
+impl Certificates {
+    /// Rule 8: tells the primary of the view that these lead to that our timer is running. A proof
+    /// with no headers marks it, because a node that knows no prompts passes over such a proof.
+    pub fn prompt(high_qc: Qc, entry: Option<AggQc>) -> Self {
+        let proof = FinalityProof { headers: Vec::new(), qc: high_qc.clone() };
+        Self { high_qc, entry, proof: Some(proof) }
+    }
+
+    /// Whether [`Certificates::prompt`] made these.
+    pub fn is_prompt(&self) -> bool {
+        self.proof.as_ref().is_some_and(|proof| proof.headers.is_empty())
+    }
+
+    /// The round after the last that these end.
+    pub(crate) fn leads_to(&self) -> Round {
+        let ended = self.entry.as_ref().map_or(self.high_qc.view(), |agg_qc| agg_qc.view);
+        Round { epoch: self.high_qc.ballot.epoch, view: ended + 1 }
+    }
+}
+
 /// A direct message between validators.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
 pub enum Message {
@@ -61,7 +71,7 @@ pub enum Message {
     NewView(Box<NewView>),
     /// A QC that no proposal is about to carry.
     Qc(Qc),
-    /// The answer to a stale message.
+    /// The answer to a stale message, or a prompt.
     Certificates(Box<Certificates>),
     /// The proposal that we saw in a view that failed, in case others saw a different one.
     Header(Box<SignedHeader>),

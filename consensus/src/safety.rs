@@ -3,7 +3,7 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::sabotage::Rule;
-use crate::{AggQc, Epoch, NewView, Phase, Qc, Round, View};
+use crate::{AggQc, NewView, Phase, Qc, Round, SigningRefusal, Spec};
 
 /// Rule 5: synced to disk before anything that it covers is sent.
 #[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -77,28 +77,49 @@ impl SafetyRecord {
     /// Nothing is signed in a view below one that we have voted in or given up on. A proposal does
     /// not count, or having reserved the next view we could not give this one up. But it closes
     /// earlier epochs, since the record no longer holds their highQC.
-    fn may_sign(&self, round: Round, high_qc: &Qc) -> bool {
+    pub(crate) fn check_open(&self, round: Round, high_qc: &Qc) -> Result<(), SigningRefusal> {
+        if let Some(through) = self.silent_through.filter(|_| self.is_silent(high_qc)) {
+            return Err(SigningRefusal::Silent { through });
+        }
         let has_left_epoch = self.proposed.is_some_and(|proposed| proposed.epoch > round.epoch);
-        !self.is_silent(high_qc) && !has_left_epoch && self.last_cast() <= Some(round)
+        require(
+            !has_left_epoch && self.last_cast() <= Some(round),
+            SigningRefusal::Passed { round },
+        )
     }
 
     /// Rule 3: once per view and phase, and never in or below a view given up on.
-    pub(crate) fn may_vote(&self, epoch: &Epoch, view: View, phase: Phase, high_qc: &Qc) -> bool {
-        let round = Round { epoch: epoch.number(), view };
-        let is_first = self.voted < Some((round, phase));
-        if !epoch.spec().enforces(Rule::NoVoteAfterGivingUp) {
-            return is_first;
+    pub(crate) fn check_vote(
+        &self,
+        spec: &Spec,
+        round: Round,
+        phase: Phase,
+        high_qc: &Qc,
+    ) -> Result<(), SigningRefusal> {
+        if spec.enforces(Rule::NoVoteAfterGivingUp) {
+            self.check_open(round, high_qc)?;
+            require(self.gave_up_round() < Some(round), SigningRefusal::Passed { round })?;
         }
-        is_first && self.may_sign(round, high_qc) && self.gave_up_round() < Some(round)
+        require(self.voted < Some((round, phase)), SigningRefusal::AlreadySigned { round })
     }
 
     /// One proposal per view.
-    pub(crate) fn may_propose(&self, round: Round, high_qc: &Qc) -> bool {
-        self.may_sign(round, high_qc) && self.proposed < Some(round)
+    pub(crate) fn check_proposal(&self, round: Round, high_qc: &Qc) -> Result<(), SigningRefusal> {
+        self.check_open(round, high_qc)?;
+        require(self.proposed < Some(round), SigningRefusal::AlreadySigned { round })
     }
 
-    /// One NEWVIEW per view; after that, the same one is resent.
-    pub(crate) fn may_give_up(&self, round: Round, high_qc: &Qc) -> bool {
-        self.may_sign(round, high_qc) && self.gave_up_round() < Some(round)
+    /// One NEWVIEW per view, and none that hides a QC which we have voted on: that vote may have
+    /// committed the QC's block.
+    pub(crate) fn check_giving_up(&self, round: Round, high_qc: &Qc) -> Result<(), SigningRefusal> {
+        self.check_open(round, high_qc)?;
+        require(self.gave_up_round() < Some(round), SigningRefusal::AlreadySigned { round })?;
+        let claim = high_qc.ballot.round();
+        let recorded = self.high_qc.as_ref().map_or(claim, |qc| qc.ballot.round());
+        require(claim >= recorded, SigningRefusal::LoweredClaim { claim, recorded })
     }
+}
+
+fn require(condition: bool, otherwise: SigningRefusal) -> Result<(), SigningRefusal> {
+    if condition { Ok(()) } else { Err(otherwise) }
 }

@@ -106,7 +106,7 @@ pub struct Approval {
 
 impl Approval {
     fn signed_bytes(current: &Epoch, next: &EpochConfig) -> Hash {
-        current.signed_bytes("fhs/v1/approval", &next.hash())
+        current.spec().signed_bytes("fhs/v1/approval", current.number(), &next.hash())
     }
 
     /// Approves of `next` following `current`.

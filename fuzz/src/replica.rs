@@ -104,7 +104,7 @@ impl<'a> Driver<'a> {
     fn start(chain: &'a Chain, genesis: &ChainState, keys: &'a [SharedSigner]) -> Self {
         let startup = Startup {
             identity: chain.genesis.validators[0].network_key,
-            signers: vec![keys[0].clone()],
+            signers: vec![keys[0].clone() as fhs_consensus::crypto::SharedSigner].into(),
             committed: genesis.clone(),
             proof: None,
             results: vec![result(chain, Height(0))],

@@ -98,7 +98,7 @@ impl Node {
         network.follow(&committed);
         metrics.follow(&committed);
         log_start(&genesis.chain_id, &committed, identity);
-        let (signers, safety) = (keys.signers()?, safety.reconciled(mark.mark()));
+        let (signers, safety) = (keys.signers()?.into(), safety.reconciled(mark.mark()));
         // A crash may have come between the record and its mark, and a saved NEWVIEW is sent again.
         store.sync()?;
         mark.write(safety.mark())?;
@@ -257,7 +257,7 @@ async fn find_keys(shared: &Shared, keys: &Keys) -> std::convert::Infallible {
         }
         let keys = keys.clone();
         match tokio::task::spawn_blocking(move || keys.signers()).await {
-            Ok(Ok(signers)) => shared.set_signers(signers),
+            Ok(Ok(signers)) => shared.set_signers(signers.into()),
             Ok(Err(error)) => tracing::warn!(%error, "cannot read the validator keys"),
             Err(error) => tracing::warn!(%error, "cannot read the validator keys"),
         }

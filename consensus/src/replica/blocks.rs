@@ -1,21 +1,27 @@
-//! Taking in blocks: checking proposals (rule 2), and fetching what is missing.
+//! Taking in blocks and headers: checking them (rule 2), cheapest check first (rule 11).
 
 use std::sync::Arc;
 
 use super::tree::Node;
 use super::{Replica, WINDOW_VIEWS};
-use crate::{Action, Block, Evidence, Hash, Header, Invalid, SignedHeader};
+use crate::verified::{Justification, Verified};
+use crate::{Action, Block, Evidence, Header, Invalid, Qc, SignedHeader};
 
 const MAX_EARLY_PROPOSALS: usize = 4;
 
-/// Our attempts to get the blocks that the tree lacks.
-#[derive(Default)]
-pub(super) struct Fetching {
-    wanted: Vec<Hash>,
-    due_us: u64,
-    attempts: usize,
-    /// Whether the last missing block came by a fetch, so that its parent is not on its way either.
-    is_walking: bool,
+/// The first header that an author has signed for a view.
+pub(super) struct FirstHeader {
+    pub(super) signed: SignedHeader,
+    pub(super) verdict: Verdict,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Verdict {
+    /// Only its signature is known to be good.
+    Signed,
+    Justified,
+    /// It is justified, but its block is no valid child of its parent, and is not checked again.
+    InvalidBlock,
 }
 
 impl Replica {
@@ -26,9 +32,12 @@ impl Replica {
             early.truncate(MAX_EARLY_PROPOSALS);
             return;
         }
-        let hash = block.hash();
+        let (hash, view, author) = (block.hash(), block.view(), block.header().author);
         if self.take_block(block) {
             self.actions.push(Action::Relay(hash));
+            if view == self.view() {
+                self.note_holder(author);
+            }
         }
     }
 
@@ -36,88 +45,138 @@ impl Replica {
         self.term.fetching.is_walking = self.take_block(block);
     }
 
+    /// An honest validator shows only headers that it has found signed and justified.
+    pub(super) fn on_header(&mut self, signed: &SignedHeader) -> Result<(), Invalid> {
+        let is_known = self.first_header(&signed.header).is_some_and(|f| f.signed == *signed);
+        if is_known || signed.header.epoch != self.term.epoch.number() {
+            return Ok(());
+        }
+        self.witness(signed).map(drop)
+    }
+
     /// Adds a block to the tree or the orphans, and says whether it was new and good.
     fn take_block(&mut self, block: Arc<Block>) -> bool {
-        let hash = block.hash();
-        if self.tree.holds(hash) || block.header().epoch != self.term.epoch.number() {
+        let (hash, signed) = (block.hash(), block.signed_header());
+        if self.tree.holds(hash) || signed.header.epoch != self.term.epoch.number() {
             return false;
         }
-        // A quorum has vouched for a certified block, however old it is, and even if its author
-        // showed us another first.
+        // A quorum has vouched for a certified block, however old it is, whatever we think of its
+        // author, and even if that author showed us another first.
         let gaps = self.tree.gaps(&self.term.high_qc, self.view());
-        let is_certified = gaps.iter().any(|gap| gap.qc.block() == hash);
-        let signed = block.signed_header();
-        let is_good = self.witness(signed)
-            || is_certified && signed.verify_signature(&self.term.epoch).is_ok();
-        if is_good {
-            self.tree.insert_orphan(block);
-            self.adopt_orphans(true);
-        }
-        is_good && self.tree.holds(hash)
+        let parent = match gaps.iter().find_map(|gap| gap.qc.vouch_for(&block)) {
+            Some(parent) if signed.verify_signature(&self.term.epoch).is_ok() => {
+                self.note_header(signed, Verdict::Justified);
+                Some(parent)
+            }
+            _ => self.witness(signed).ok().flatten(),
+        };
+        let Some(parent) = parent else { return false };
+        self.tree.insert_orphan(block, parent);
+        self.adopt_orphans(true);
+        self.tree.holds(hash)
     }
 
     /// Judges a header by itself, learns from its certificates and builds proof of any offence.
-    /// Says whether it is recent, signed, justified and its author's first in its view.
-    pub(super) fn witness(&mut self, signed: &SignedHeader) -> bool {
+    /// Gives its parent's QC if it is recent, signed, justified and its author's first in its view.
+    fn witness(&mut self, signed: &SignedHeader) -> Result<Option<Verified<Qc>>, Invalid> {
         let header = &signed.header;
-        let slot = (header.view, header.author);
-        let first = self.term.headers.get(&slot);
-        if first == Some(signed) {
+        let (view, author) = (header.view, header.author);
+        let is_settled = self.first_header(header).is_some_and(|first| {
+            first.verdict == Verdict::InvalidBlock && first.signed.header == *header
+        });
+        let is_of_use = self.trusts(author) || self.could_convict(author, header.round());
+        if self.view().since(view) > WINDOW_VIEWS || is_settled || !is_of_use {
+            return Ok(None);
+        }
+        let signature = signed.verify_signature(&self.term.epoch);
+        signature.inspect_err(|reason| self.refuse(view, reason.clone()))?;
+        if !self.note_header(signed, Verdict::Signed) {
+            return Ok(None);
+        }
+        let has_fit_views = header.check_justifying_views(&self.term.epoch).is_ok();
+        if has_fit_views && !self.can_afford(header) {
+            return Ok(None);
+        }
+        match self.term.verifier.justification(header) {
+            Ok(justification) => {
+                let parent = self.adopt_justification(justification);
+                self.note_header(signed, Verdict::Justified);
+                Ok(Some(parent))
+            }
+            Err(reason) => {
+                self.refuse(view, reason.clone());
+                self.accuse(Evidence::UnjustifiedProposal(Box::new(signed.clone())));
+                if has_fit_views {
+                    self.discredit(self.peer(author), reason.clone());
+                }
+                Err(reason)
+            }
+        }
+    }
+
+    /// Whether to spend the pairings that `header` takes. Some headers cannot be sent at will: a
+    /// true one exists only once a view, and a false one ends in a ban or in discredit. The author
+    /// pays for all others.
+    fn can_afford(&mut self, header: &Header) -> bool {
+        let (view, author) = (header.view, header.author);
+        let pairings = self.term.verifier.pairings_for(header);
+        pairings == 0
+            || match self.tree.state(header.parent.block()) {
+                Some(parent) => parent.primary(view) == author,
+                None => view >= self.view() && self.trusts(author),
+            }
+            || self.spend_allowance(author, pairings)
+    }
+
+    fn first_header(&self, header: &Header) -> Option<&FirstHeader> {
+        self.term.headers.get(&(header.view, header.author))
+    }
+
+    /// Remembers a header whose signature is good, or builds proof if its author has signed another
+    /// for that view. Says whether it is the first.
+    pub(super) fn note_header(&mut self, signed: &SignedHeader, verdict: Verdict) -> bool {
+        let header = &signed.header;
+        if self.view().0.abs_diff(header.view.0) > WINDOW_VIEWS {
             return true;
         }
-        if self.view().since(header.view) > WINDOW_VIEWS {
-            return false;
+        let slot = self.term.headers.entry((header.view, header.author));
+        let first = slot.or_insert_with(|| FirstHeader { signed: signed.clone(), verdict });
+        if first.signed.header == *header {
+            first.verdict = first.verdict.max(verdict);
+            return true;
         }
-        if let Err(reason) = signed.verify_signature(&self.term.epoch) {
-            self.refuse(header.view, reason);
-            return false;
-        }
-        if let Some(first) = first.filter(|first| first.header != *header) {
-            self.accuse(Evidence::equivocation(first.clone(), signed.clone()));
-            return false;
-        }
-        if let Err(reason) = self.verify_justification(header) {
-            self.refuse(header.view, reason);
-            self.accuse(Evidence::UnjustifiedProposal(Box::new(signed.clone())));
-            return false;
-        }
-        self.term.headers.insert(slot, signed.clone());
-        self.adopt_justification(header);
-        true
+        let evidence = Evidence::equivocation(first.signed.clone(), signed.clone());
+        self.accuse(evidence);
+        false
     }
 
-    /// [`Header::verify_justification`], sparing the certificates that we have checked before.
-    fn verify_justification(&mut self, header: &Header) -> Result<(), Invalid> {
-        header.check_justifying_views(&self.term.epoch)?;
-        self.verify_qc(&header.parent)?;
-        match &header.agg_qc {
-            Some(agg_qc) if header.agg_qc != self.term.current.entry => {
-                agg_qc.verify(&self.term.epoch)
-            }
-            _ => Ok(()),
-        }
-    }
-
-    fn adopt_justification(&mut self, header: &Header) {
-        self.adopt_qc(&header.parent);
-        if let Some(agg_qc) = &header.agg_qc {
+    fn adopt_justification(&mut self, justification: Justification) -> Verified<Qc> {
+        self.adopt_qc(&justification.parent);
+        if let Some(agg_qc) = &justification.agg_qc {
             self.adopt_agg_qc(agg_qc);
         }
+        justification.parent
     }
 
     /// Checks and connects each orphan whose parent is in hand.
     pub(super) fn adopt_orphans(&mut self, store: bool) {
-        while let Some((block, parent)) = self.tree.take_adoptable() {
-            match parent.check_child(&block).and_then(|()| parent.extend(&block)) {
+        while let Some((orphan, parent)) = self.tree.take_adoptable() {
+            let block = orphan.block;
+            match parent.check_child(&block, &self.pending).and_then(|()| parent.extend(&block)) {
                 Ok(state) => {
-                    self.adopt_justification(block.header());
-                    self.term.committing.push(block.header().parent.clone());
+                    self.term.committing.push(orphan.parent);
                     if store {
                         self.actions.push(Action::Store(block.clone()));
                     }
                     self.tree.insert(Node { block, state });
                 }
-                Err(reason) => self.refuse(block.view(), reason),
+                Err(reason) => {
+                    self.refuse(block.view(), reason.clone());
+                    self.note_header(block.signed_header(), Verdict::InvalidBlock);
+                    if matches!(reason, Invalid::Signature { .. } | Invalid::NoOffence) {
+                        self.discredit(self.peer(block.header().author), reason);
+                    }
+                }
             }
         }
         self.tree.prune_orphans(&self.term.high_qc, self.term.current.view);
@@ -125,47 +184,11 @@ impl Replica {
 
     pub(super) fn restore_blocks(&mut self, blocks: Vec<Arc<Block>>) {
         for block in blocks {
-            if block.header().epoch == self.term.epoch.number() {
-                self.tree.insert_orphan(block);
+            if let Ok(justification) = self.term.verifier.justification(block.header()) {
+                let parent = self.adopt_justification(justification);
+                self.tree.insert_orphan(block, parent);
             }
         }
         self.adopt_orphans(false);
-    }
-
-    pub(super) fn fetch_missing(&mut self) {
-        let timeout_us = self.base_timeout_us();
-        let gaps = self.tree.gaps(&self.term.high_qc, self.view());
-        let gaps: Vec<_> = gaps.into_iter().map(|gap| (gap.qc.clone(), gap.is_deep)).collect();
-        let fetching = &mut self.term.fetching;
-        let wanted: Vec<_> = gaps.iter().map(|(qc, _)| qc.block()).collect();
-        let is_old =
-            gaps.iter().any(|(qc, is_deep)| *is_deep || fetching.wanted.contains(&qc.block()));
-        if std::mem::take(&mut fetching.is_walking) {
-            fetching.due_us = self.now.steady_us;
-        } else if !is_old {
-            // A QC can overtake its block, so give that a moment to arrive.
-            fetching.due_us = self.now.steady_us + timeout_us / 10;
-        }
-        fetching.wanted = wanted;
-        let due_us = fetching.due_us;
-        if gaps.is_empty() || !self.is_due(due_us) {
-            return;
-        }
-        for (qc, is_deep) in gaps {
-            let voters = qc.signers.iter().map(|index| self.peer(index));
-            let mut voters: Vec<_> = voters.filter(|peer| *peer != self.identity).collect();
-            if voters.iter().any(|peer| !self.unreachable.contains(peer)) {
-                voters.retain(|peer| !self.unreachable.contains(peer));
-            }
-            let turn = self.term.fetching.attempts.checked_rem(voters.len());
-            let from = turn.map_or(self.identity, |turn| voters[turn]);
-            self.actions.push(match is_deep {
-                true => Action::Sync(from),
-                false => Action::Fetch { block: qc.block(), from },
-            });
-        }
-        self.term.fetching.attempts += 1;
-        self.term.fetching.due_us = self.now.steady_us + timeout_us / 4;
-        self.is_due(self.term.fetching.due_us);
     }
 }

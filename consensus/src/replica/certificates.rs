@@ -1,12 +1,11 @@
 //! Learning from certificates, and passing them on to replicas that lack them (rule 7).
 
 use super::Replica;
+use crate::verified::Verified;
 use crate::{
     Action, AggQc, Certificates, Invalid, Message, NetworkKey, Phase, Protocol, Qc, Recipient,
     ValidatorIndex, View,
 };
-
-const REMEMBERED_QCS: usize = 4;
 
 impl Replica {
     pub(super) fn is_pipelined(&self) -> bool {
@@ -19,18 +18,8 @@ impl Replica {
         (view, phase) > (high.view, high.phase)
     }
 
-    pub(super) fn verify_qc(&mut self, qc: &Qc) -> Result<(), Invalid> {
-        let term = &mut self.term;
-        if *qc != term.high_qc && !term.verified.contains(qc) {
-            qc.verify(&term.epoch)?;
-            term.verified.push_front(qc.clone());
-            term.verified.truncate(REMEMBERED_QCS);
-        }
-        Ok(())
-    }
-
-    /// Takes in a verified QC of this epoch.
-    pub(super) fn adopt_qc(&mut self, qc: &Qc) {
+    /// Raises the highQC to `qc`, if that is higher.
+    pub(super) fn adopt_qc(&mut self, qc: &Verified<Qc>) {
         if self.is_above_high_qc(qc.view(), qc.ballot.phase) {
             self.term.high_qc = qc.clone();
             self.term.owes_qc = false;
@@ -39,88 +28,90 @@ impl Replica {
         }
     }
 
-    /// Takes in a verified AggQC. Rule 6: not before we hold a QC as high as it claims, since as
-    /// primary we could not use it.
-    pub(super) fn adopt_agg_qc(&mut self, agg_qc: &AggQc) {
-        if agg_qc.highest() <= self.term.high_qc.view() {
+    /// Whether `agg_qc` would move us on. Rule 6: not before we hold a QC as high as it claims,
+    /// since as primary we could not use it.
+    fn is_usable(&self, agg_qc: &AggQc) -> bool {
+        agg_qc.view >= self.view() && agg_qc.highest() <= self.term.high_qc.view()
+    }
+
+    pub(super) fn adopt_agg_qc(&mut self, agg_qc: &Verified<AggQc>) {
+        if self.is_usable(agg_qc) {
             self.enter(agg_qc.view + 1, Some(agg_qc));
         }
     }
 
-    /// Verifies and takes in whichever of a peer's certificates are ahead of ours.
+    /// Verifies and takes in whichever of these certificates move us on, and checks no others.
     pub(super) fn learn(&mut self, qc: &Qc, entry: Option<&AggQc>) -> Result<(), Invalid> {
         if self.is_above_high_qc(qc.view(), qc.ballot.phase) {
-            self.verify_qc(qc)?;
-            self.adopt_qc(qc);
+            let verified = self.term.verifier.qc(qc);
+            let qc = verified.inspect_err(|reason| self.refuse(qc.view(), reason.clone()))?;
+            self.adopt_qc(&qc);
         }
-        if let Some(agg_qc) = entry.filter(|agg_qc| agg_qc.view >= self.view()) {
-            agg_qc.verify(&self.term.epoch)?;
-            self.adopt_agg_qc(agg_qc);
+        if let Some(agg_qc) = entry.filter(|agg_qc| self.is_usable(agg_qc)) {
+            let verified = self.term.verifier.agg_qc(agg_qc);
+            let agg_qc = verified.inspect_err(|reason| self.refuse(agg_qc.view, reason.clone()))?;
+            self.adopt_agg_qc(&agg_qc);
         }
         Ok(())
     }
 
     /// Takes back the certificates in our own safety record and last commit proof.
     pub(super) fn restore_certificates(&mut self) {
-        let epoch = self.term.epoch.number();
-        let in_epoch = |qc: &Qc| qc.ballot.epoch == epoch;
-        if let Some(qc) = self.safety.high_qc.clone().filter(in_epoch) {
-            self.adopt_qc(&qc);
-            if let Some(agg_qc) = self.safety.entry.clone() {
-                self.adopt_agg_qc(&agg_qc);
+        let record = self.guard.record().clone();
+        let recorded = record.high_qc.map(|qc| (qc, record.entry));
+        let proved = self.proof.as_ref().map(|proof| (proof.qc.clone(), None));
+        for (qc, entry) in recorded.into_iter().chain(proved) {
+            if qc.ballot.epoch == self.term.epoch.number() {
+                // A damaged one is left out. The guard then refuses to claim less than it recorded.
+                drop(self.learn(&qc, entry.as_ref()));
             }
-        }
-        if let Some(qc) = self.proof.as_ref().map(|proof| proof.qc.clone()).filter(in_epoch) {
-            self.adopt_qc(&qc);
         }
     }
 
-    pub(super) fn on_qc(&mut self, sender: ValidatorIndex, qc: &Qc) {
-        let is_news = self.is_above_high_qc(qc.view(), qc.ballot.phase);
-        if !is_news || qc.ballot.epoch != self.term.epoch.number() {
-            return;
+    pub(super) fn on_qc(&mut self, sender: ValidatorIndex, qc: &Qc) -> Result<(), Invalid> {
+        if qc.ballot.epoch == self.term.epoch.number() {
+            self.learn(qc, None)?;
+            if qc.ballot == self.term.high_qc.ballot {
+                self.note_holder(sender);
+            }
         }
-        if let Err(reason) = self.learn(qc, None) {
-            return self.refuse(qc.view(), reason);
-        }
-        // Rule 8: it is news, so the next primary has shown no sign of having it.
-        let next = self.tree.state(qc.block()).map(|state| state.primary(qc.view() + 1));
-        if let (Some(next), Some(own)) = (next, self.seat())
-            && self.is_pipelined()
-            && ![sender, own].contains(&next)
-        {
-            self.send(Recipient::Peer(self.peer(next)), Message::Qc(qc.clone()));
-        }
+        Ok(())
     }
 
     /// Broadcasts a QC that we built, if no proposal of ours is about to carry it.
     pub(super) fn announce_qc(&mut self) {
         if !self.term.current.assembling && std::mem::take(&mut self.term.owes_qc) {
-            self.send(Recipient::Everyone, Message::Qc(self.term.high_qc.clone()));
+            self.send(Recipient::Everyone, Message::Qc(self.term.high_qc.to_plain()));
         }
     }
 
     pub(super) fn send_certificates(&mut self, to: Recipient) {
         let certificates = Certificates {
-            high_qc: self.term.high_qc.clone(),
-            entry: self.term.current.entry.clone(),
+            high_qc: self.term.high_qc.to_plain(),
+            entry: self.term.current.entry.as_deref().cloned(),
             proof: self.proof.clone(),
         };
         self.send(to, Message::Certificates(Box::new(certificates)));
     }
 
-    pub(super) fn on_certificates(&mut self, from: NetworkKey, certificates: Certificates) {
+    pub(super) fn on_certificates(
+        &mut self,
+        from: NetworkKey,
+        certificates: &Certificates,
+    ) -> Result<(), Invalid> {
         let Certificates { high_qc, entry, proof } = certificates;
-        let outcome = proof.map_or(Ok(()), |proof| self.on_proof(from, proof)).and_then(|()| {
-            match high_qc.ballot.epoch.cmp(&self.term.epoch.number()) {
-                std::cmp::Ordering::Equal => return self.learn(&high_qc, entry.as_ref()),
-                std::cmp::Ordering::Greater => self.actions.push(Action::Sync(from)),
-                std::cmp::Ordering::Less => {}
-            }
-            Ok(())
-        });
-        if let Err(reason) = outcome {
-            self.refuse(high_qc.view(), reason);
+        if let Some(proof) = proof {
+            let outcome = self.on_proof(from, proof);
+            outcome.inspect_err(|reason| self.refuse(high_qc.view(), reason.clone()))?;
         }
+        match high_qc.ballot.epoch.cmp(&self.term.epoch.number()) {
+            std::cmp::Ordering::Equal => self.learn(high_qc, entry.as_ref())?,
+            std::cmp::Ordering::Greater => self.actions.push(Action::Sync(from)),
+            std::cmp::Ordering::Less => {}
+        }
+        if let Some(sender) = self.term.epoch.index_of(&from).filter(|_| certificates.is_prompt()) {
+            self.on_prompt(sender, certificates);
+        }
+        Ok(())
     }
 }

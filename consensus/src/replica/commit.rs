@@ -2,8 +2,10 @@
 
 use std::sync::Arc;
 
+use super::blocks::Verdict;
 use super::{Replica, Term};
 use crate::error::ensure;
+use crate::verified::Verified;
 use crate::{
     Action, Block, Commit, Committed, ExecutionResult, FinalityProof, Hash, Invalid, NetworkKey,
     Now, Phase, Qc, Recipient, Transition,
@@ -21,7 +23,7 @@ impl Replica {
         self.now = now;
         blocks.retain(|block| block.height() > self.tree.root().height());
         if !blocks.is_empty() {
-            let mut expected = self.verify_proof(&proof)?;
+            let (mut expected, qc) = self.verify_proof(&proof)?;
             for block in blocks.iter().rev() {
                 ensure(block.hash() == expected, Invalid::Unlinked { height: block.height() })?;
                 block.signed_header().verify_signature(&self.term.epoch)?;
@@ -33,32 +35,34 @@ impl Replica {
                     chain.last().map_or(self.tree.root(), |last| &last.state).commit(&block)?;
                 chain.push(Committed { block, state });
             }
-            self.adopt_qc(&proof.qc);
+            for committed in &chain {
+                self.note_header(committed.block.signed_header(), Verdict::Justified);
+            }
+            self.adopt_qc(&qc);
             self.commit(chain, proof);
         }
         Ok(self.settle())
     }
 
-    /// Returns the hash of the block that `proof` shows to be final.
-    fn verify_proof(&mut self, proof: &FinalityProof) -> Result<Hash, Invalid> {
+    /// Returns the hash of the block that `proof` shows to be final, and the proof's QC.
+    fn verify_proof(&mut self, proof: &FinalityProof) -> Result<(Hash, Verified<Qc>), Invalid> {
         let hash = proof.check_shape(&self.term.epoch)?.hash();
-        self.verify_qc(&proof.qc)?;
-        Ok(hash)
+        Ok((hash, self.term.verifier.qc(&proof.qc)?))
     }
 
     pub(super) fn on_proof(
         &mut self,
         from: NetworkKey,
-        proof: FinalityProof,
+        proof: &FinalityProof,
     ) -> Result<(), Invalid> {
         let is_news = proof.headers.first().is_some_and(|header| {
             header.epoch == self.term.epoch.number() && header.height > self.tree.root().height()
         });
         if is_news {
-            let hash = self.verify_proof(&proof)?;
-            self.adopt_qc(&proof.qc);
+            let (hash, qc) = self.verify_proof(proof)?;
+            self.adopt_qc(&qc);
             match self.tree.get(hash) {
-                Some(_) => self.commit_through(hash, proof),
+                Some(_) => self.commit_through(hash, proof.clone()),
                 None => self.actions.push(Action::Sync(from)),
             }
         }
@@ -73,7 +77,7 @@ impl Replica {
         self.commit_by(&self.term.high_qc.clone());
     }
 
-    fn commit_by(&mut self, qc: &Qc) {
+    fn commit_by(&mut self, qc: &Verified<Qc>) {
         let Some(certified) = self.tree.get(qc.block()).map(|node| node.block.clone()) else {
             return;
         };
@@ -92,7 +96,7 @@ impl Replica {
             let headers = chain[last..].iter().map(|node| node.block.header().clone()).collect();
             self.commit_through(
                 chain[last].block.hash(),
-                FinalityProof { headers, qc: qc.clone() },
+                FinalityProof { headers, qc: qc.to_plain() },
             );
         }
     }
@@ -119,7 +123,7 @@ impl Replica {
         let epoch = root.epoch().clone();
         self.tree.advance(root);
         if epoch.number() != self.term.epoch.number() {
-            let next = Term::new(epoch, &self.identity, &self.signers, self.now);
+            let next = Term::new(epoch, &self.identity, &self.guard, self.now);
             let ended = std::mem::replace(&mut self.term, next);
             // No proposal will carry the QC that ended the epoch, so everyone is told of it.
             self.send_certificates(Recipient::Everyone);

@@ -7,99 +7,93 @@
 mod blocks;
 mod certificates;
 mod commit;
+mod credit;
+mod fetching;
+mod invariants;
+mod new_views;
 mod pacemaker;
 mod pending;
+mod prompting;
 mod proposing;
 mod results;
+mod signing;
 mod tree;
 mod voting;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 
-use self::blocks::Fetching;
+use self::blocks::FirstHeader;
+use self::credit::Credit;
+use self::fetching::Fetching;
+use self::invariants::Progress;
 use self::pacemaker::CurrentView;
 use self::results::Results;
 use self::tree::Tree;
 use self::voting::Backup;
-use crate::crypto::SharedSigner;
+use crate::verified::{Verified, Verifier};
 use crate::{
-    Action, Block, ChainState, Epoch, Event, FinalityProof, Invalid, Message, NetworkKey, Notice,
-    Now, Phase, Qc, Recipient, Round, SafetyRecord, SignedHeader, Startup, SystemTransaction,
+    Action, Block, ChainState, Epoch, Event, FinalityProof, Guard, GuardedKeys, Invalid, Message,
+    NetworkKey, Notice, Now, Phase, Qc, Recipient, Round, Startup, SystemTransaction,
     ValidatorIndex, View, Vote,
 };
 
 /// For how many views headers, votes and abandoned blocks are kept, and how far ahead a vote may be.
 const WINDOW_VIEWS: u64 = 16;
 
-/// Our place in the current validator set.
-#[derive(Clone)]
-struct Seat {
-    index: ValidatorIndex,
-    keys: SharedSigner,
-}
-
 /// All that starts afresh with each epoch.
 struct Term {
     epoch: Arc<Epoch>,
-    seat: Option<Seat>,
-    high_qc: Qc,
+    /// Our index in the set, if the guard holds its keys.
+    seat: Option<ValidatorIndex>,
+    high_qc: Verified<Qc>,
     current: CurrentView,
-    /// QCs checked lately, so that none is checked twice.
-    verified: VecDeque<Qc>,
+    verifier: Verifier,
+    credit: Credit,
     /// QCs that may commit something, besides the highQC.
-    committing: Vec<Qc>,
-    /// The first justified header from each author in each recent view.
-    headers: BTreeMap<(View, ValidatorIndex), SignedHeader>,
+    committing: Vec<Verified<Qc>>,
+    /// The first header from each author in each recent view.
+    headers: BTreeMap<(View, ValidatorIndex), FirstHeader>,
     /// The first vote from each signer in each recent view and phase, mostly unverified.
     votes: BTreeMap<(View, Phase), BTreeMap<ValidatorIndex, Vote>>,
-    /// Those who have spoilt an aggregate. Their signatures are checked on arrival.
-    distrusted: BTreeSet<ValidatorIndex>,
     /// Whether we built the highQC and have yet to show it to anyone.
     owes_qc: bool,
     backup: Option<Backup>,
-    /// A view that the safety record counts as proposed in, though we have yet to.
-    reserved: Option<View>,
     fetching: Fetching,
     /// Unchecked proposals of the next epoch, which can overtake the proof that starts it.
     early: VecDeque<Arc<Block>>,
 }
 
 impl Term {
-    fn new(epoch: Arc<Epoch>, identity: &NetworkKey, signers: &[SharedSigner], now: Now) -> Self {
+    fn new(epoch: Arc<Epoch>, identity: &NetworkKey, guard: &Guard, now: Now) -> Self {
+        let verifier = Verifier::new(epoch.clone());
         Self {
-            seat: find_seat(&epoch, identity, signers),
-            high_qc: Qc::anchor(&epoch),
+            seat: find_seat(&epoch, identity, guard),
+            high_qc: verifier.anchor(),
             current: CurrentView::new(epoch.anchor().view + 1, None, now),
             epoch,
-            verified: VecDeque::new(),
+            verifier,
+            credit: Credit::default(),
             committing: Vec::new(),
             headers: BTreeMap::new(),
             votes: BTreeMap::new(),
-            distrusted: BTreeSet::new(),
             owes_qc: false,
             backup: None,
-            reserved: None,
             fetching: Fetching::default(),
             early: VecDeque::new(),
         }
     }
 }
 
-fn find_seat(epoch: &Epoch, identity: &NetworkKey, signers: &[SharedSigner]) -> Option<Seat> {
+fn find_seat(epoch: &Epoch, identity: &NetworkKey, guard: &Guard) -> Option<ValidatorIndex> {
     let index = epoch.index_of(identity)?;
-    let entry = epoch.validator(index).ok()?;
-    let keys = signers.iter().find(|keys| {
-        (keys.vote_key(), keys.proposal_key()) == (entry.vote_key, entry.proposal_key)
-    })?;
-    Some(Seat { index, keys: keys.clone() })
+    guard.holds(epoch.validator(index).ok()?).then_some(index)
 }
 
 /// A validator or a follower: give it [`Event`]s, and carry out the [`Action`]s that it returns.
 pub struct Replica {
     identity: NetworkKey,
-    signers: Vec<SharedSigner>,
-    safety: SafetyRecord,
+    guard: Guard,
     tree: Tree,
     /// Proof of the tree's root.
     proof: Option<FinalityProof>,
@@ -113,6 +107,8 @@ pub struct Replica {
     now: Now,
     deadline_us: Option<u64>,
     actions: Vec<Action>,
+    /// How far we had come when actions were last handed out.
+    asserted: Progress,
 }
 
 impl Replica {
@@ -120,11 +116,11 @@ impl Replica {
     pub fn start(startup: Startup, now: Now) -> (Self, Vec<Action>) {
         let Startup { identity, signers, committed, proof, results, tree, safety, pending } =
             startup;
+        let guard = Guard::new(committed.epoch().spec().clone(), signers, safety);
         let mut replica = Self {
-            term: Term::new(committed.epoch().clone(), &identity, &signers, now),
+            term: Term::new(committed.epoch().clone(), &identity, &guard, now),
             identity,
-            signers,
-            safety,
+            guard,
             tree: Tree::new(committed),
             proof,
             results: Results::new(results),
@@ -135,6 +131,7 @@ impl Replica {
             now,
             deadline_us: None,
             actions: Vec::new(),
+            asserted: Progress::default(),
         };
         replica.restore_certificates();
         replica.restore_blocks(tree);
@@ -147,30 +144,34 @@ impl Replica {
     #[must_use]
     pub fn handle(&mut self, event: Event, now: Now) -> Vec<Action> {
         self.now = now;
+        let round = self.round();
+        let source = match &event {
+            Event::Proposal(block) if block.header().epoch == round.epoch => {
+                self.term.epoch.validator(block.header().author).ok().map(|v| v.network_key)
+            }
+            Event::Message { from, .. } => Some(*from),
+            _ => None,
+        };
         match event {
             Event::Proposal(block) => self.on_proposal(block),
             Event::Fetched(block) => self.on_fetched(block),
             Event::Message { from, message } => self.on_message(from, message),
             Event::Executed(result) => self.on_executed(result),
             Event::Work(has_work) => self.mempool_has_work = has_work,
-            Event::Assembled { view, transactions } => {
-                self.on_assembled(view, transactions);
-                // A proposal that need not wait for the disk should not wait for our vote either.
-                if let Some(Action::Propose(_)) = self.actions.first() {
-                    self.deadline_us = Some(now.steady_us);
-                    return std::mem::take(&mut self.actions);
-                }
-            }
+            Event::Assembled { view, transactions } => self.on_assembled(view, transactions),
             Event::Reachable { peer, reachable } => self.on_reachable(peer, reachable),
             Event::Tick => {}
+        }
+        if let Some(source) = source.filter(|_| self.round() != round) {
+            self.pass_qc_on(source);
         }
         self.settle()
     }
 
     /// Replaces the validator keys that this node holds, as when its operator adds one.
-    pub fn set_signers(&mut self, signers: Vec<SharedSigner>) {
-        self.term.seat = find_seat(&self.term.epoch, &self.identity, &signers);
-        self.signers = signers;
+    pub fn set_signers(&mut self, signers: GuardedKeys) {
+        self.guard.set_keys(signers);
+        self.term.seat = find_seat(&self.term.epoch, &self.identity, &self.guard);
     }
 
     /// When to send [`Event::Tick`], on the steady clock.
@@ -213,37 +214,45 @@ impl Replica {
 
     /// Our index in the current set, unless we are a follower.
     pub fn seat(&self) -> Option<ValidatorIndex> {
-        self.term.seat.as_ref().map(|seat| seat.index)
+        self.term.seat
     }
 
     /// If a lost safety record keeps us from signing, the round that a QC must pass to end that.
     pub fn silent_through(&self) -> Option<Round> {
-        self.safety.silent_through.filter(|_| self.safety.is_silent(&self.term.high_qc))
+        let record = self.guard.record();
+        record.silent_through.filter(|_| record.is_silent(&self.term.high_qc))
     }
 
     fn on_message(&mut self, from: NetworkKey, message: Message) {
         // From here on, what a message claims is the word of the validator at `sender`.
         let sender = self.term.epoch.index_of(&from);
-        match (message, sender) {
-            (Message::Certificates(certificates), _) => self.on_certificates(from, *certificates),
+        let outcome = match (message, sender) {
+            (Message::Vote(vote), Some(sender)) if vote.signer == sender => {
+                return self.on_vote(vote);
+            }
+            _ if !self.listens_to(sender) => return,
+            (Message::Certificates(certificates), _) => self.on_certificates(from, &certificates),
             (Message::NewView(new_view), _) => self.on_new_view(from, *new_view),
-            (Message::Vote(vote), Some(sender)) if vote.signer == sender => self.on_vote(vote),
             (Message::Qc(qc), Some(sender)) => self.on_qc(sender, &qc),
-            (Message::Header(signed), Some(_)) => drop(self.witness(&signed)),
-            (Message::System(transaction), Some(_)) => drop(self.admit(transaction)),
-            _ => {}
+            (Message::Header(signed), Some(_)) => self.on_header(&signed),
+            (Message::System(transaction), Some(_)) => self.on_system(transaction),
+            _ => return,
+        };
+        // A handler fails only on what no honest node sends, however far behind or ahead it is.
+        if let Err(reason) = outcome {
+            self.discredit(from, reason);
         }
     }
 
     /// Applies each rule that can act, until none can, and notes when one next could.
     fn settle(&mut self) -> Vec<Action> {
-        let progress = |replica: &Self| {
-            let qc = replica.term.high_qc.ballot;
-            let signed = (replica.safety.sequence, replica.term.reserved);
-            (qc, replica.view(), replica.tree.root().height(), signed)
-        };
         loop {
-            let before = progress(self);
+            // A proposal that need not wait for the disk should not wait for our vote either.
+            if let Some(Action::Propose(_)) = self.actions.first() {
+                self.deadline_us = Some(self.now.steady_us);
+                break;
+            }
+            let before = (self.progress(), self.term.current.asked.len());
             self.deadline_us = None;
             self.commit_what_is_final();
             if self.halted {
@@ -253,22 +262,26 @@ impl Replica {
             self.back_up_qc();
             self.propose();
             self.run_timers();
-            if progress(self) == before {
+            if (self.progress(), self.term.current.asked.len()) == before {
                 self.announce_qc();
                 self.fetch_missing();
                 break;
             }
         }
+        self.assert_invariants();
         std::mem::take(&mut self.actions)
     }
 
-    /// Whether `due_us` has come. If not, we will be woken when it does.
-    fn is_due(&mut self, due_us: u64) -> bool {
-        let is_due = due_us <= self.now.steady_us;
-        if !is_due {
+    /// Whether `due_us` has come.
+    fn is_due(&self, due_us: u64) -> bool {
+        due_us <= self.now.steady_us
+    }
+
+    /// Has the rules applied again at `due_us`, unless that has come.
+    fn wake_at(&mut self, due_us: u64) {
+        if !self.is_due(due_us) {
             self.deadline_us = Some(self.deadline_us.map_or(due_us, |other| other.min(due_us)));
         }
-        is_due
     }
 
     /// The chain that the next proposal is expected to extend.
@@ -286,22 +299,12 @@ impl Replica {
     }
 
     fn round(&self) -> Round {
-        Round { epoch: self.term.epoch.number(), view: self.view() }
+        self.term.epoch.round(self.view())
     }
 
     /// The node of the validator at an index that is known to be in the set.
     fn peer(&self, index: ValidatorIndex) -> NetworkKey {
         self.term.epoch.validators()[usize::from(index)].network_key
-    }
-
-    /// Rule 5: called after each change to the safety record, before anything is sent.
-    fn persist(&mut self) {
-        self.safety.sequence += 1;
-        self.safety.entry.clone_from(&self.term.current.entry);
-        if self.term.epoch.spec().enforces(crate::sabotage::Rule::DurableHighQc) {
-            self.safety.high_qc = Some(self.term.high_qc.clone());
-        }
-        self.actions.push(Action::Persist(Box::new(self.safety.clone())));
     }
 
     fn send(&mut self, to: Recipient, message: Message) {

@@ -1,17 +1,22 @@
-//! Entering views and giving up on them (rule 7), and summing NEWVIEWs into AggQCs (rule 6).
+//! Entering views, and knowing when to give up on one (rule 7).
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
+use super::blocks::Verdict;
+use super::fetching::Holders;
+use super::proposing::Draft;
+use super::signing::Slot;
 use super::{Replica, WINDOW_VIEWS};
+use crate::verified::Verified;
 use crate::{
-    Action, AggQc, Message, NetworkKey, NewView, Notice, Now, Phase, Recipient, ValidatorIndex,
+    Action, AggQc, Message, NetworkKey, Notice, Now, Phase, Recipient, Subject, ValidatorIndex,
     View, Vote, VoteSignature,
 };
 
 /// Views since the last commit that one failure accounts for. Back-off starts beyond them.
 const VIEWS_BEFORE_BACKOFF: u64 = 3;
 
-/// The share of the timeout that we wait for a primary that we cannot reach, or hold proof against.
+/// The share of the timeout that we wait for a primary that we cannot reach or know is faulty.
 /// Giving up is always safe, and this is what makes a dead or forking primary cheap.
 const SUSPECT_TIMEOUT_DIVISOR: u64 = 20;
 
@@ -19,33 +24,47 @@ const SUSPECT_TIMEOUT_DIVISOR: u64 = 20;
 pub(super) struct CurrentView {
     pub(super) view: View,
     /// The AggQC by which we entered, if it was one. The highQC is at least as high as its claims.
-    pub(super) entry: Option<AggQc>,
+    pub(super) entry: Option<Verified<AggQc>>,
     /// Whether we are waiting for the driver to pick our proposal's transactions.
     pub(super) assembling: bool,
+    pub(super) draft: Option<Draft>,
+    /// The signatures that we have asked the guard for.
+    pub(super) asked: BTreeSet<Slot>,
     /// Whether we have reported why we withhold our vote.
     pub(super) has_objected: bool,
-    /// Our latest vote, and whom it is for.
-    pub(super) vote: Option<(Vote, Vec<ValidatorIndex>)>,
+    /// Our latest vote.
+    pub(super) vote: Option<Vote>,
+    /// Whom it is for.
+    pub(super) collectors: Vec<ValidatorIndex>,
+    pub(super) holders: Holders,
     pub(super) entered_us: u64,
     busy_since_us: Option<u64>,
-    resend_us: u64,
-    has_prompted: bool,
+    pub(super) resend_us: u64,
+    /// Whether we have told the primary that our timer runs.
+    pub(super) has_prompted: bool,
+    /// Whether a validator has told us so.
+    pub(super) is_prompted: bool,
     /// Each sender's claim and signature, mostly unverified.
-    given_up: BTreeMap<ValidatorIndex, (View, VoteSignature)>,
+    pub(super) given_up: BTreeMap<ValidatorIndex, (View, VoteSignature)>,
 }
 
 impl CurrentView {
-    pub(super) fn new(view: View, entry: Option<AggQc>, now: Now) -> Self {
+    pub(super) fn new(view: View, entry: Option<Verified<AggQc>>, now: Now) -> Self {
         Self {
             view,
             entry,
             assembling: false,
+            draft: None,
+            asked: BTreeSet::new(),
             has_objected: false,
             vote: None,
+            collectors: Vec::new(),
+            holders: Holders::default(),
             entered_us: now.steady_us,
             busy_since_us: None,
             resend_us: 0,
             has_prompted: false,
+            is_prompted: false,
             given_up: BTreeMap::new(),
         }
     }
@@ -53,10 +72,11 @@ impl CurrentView {
 
 impl Replica {
     /// Moves on to `view`, if it is ahead, on the strength of the highQC or of `entry`.
-    pub(super) fn enter(&mut self, view: View, entry: Option<&AggQc>) {
+    pub(super) fn enter(&mut self, view: View, entry: Option<&Verified<AggQc>>) {
         if view <= self.view() {
             return;
         }
+        self.report_turn();
         let term = &mut self.term;
         term.current = CurrentView::new(view, entry.cloned(), self.now);
         let oldest = View(view.since(View(WINDOW_VIEWS)));
@@ -64,6 +84,17 @@ impl Replica {
         term.votes = term.votes.split_off(&(oldest, Phase::Prepare));
         self.tree.prune_abandoned(&term.high_qc, oldest);
         self.notice(Notice::Entered { view, by_agg_qc: entry.is_some() });
+    }
+
+    /// Times the view that is ending, if it succeeded. A header's time would not do for that: a
+    /// slow author could stamp its block early, and so pass the blame to the next.
+    fn report_turn(&mut self) {
+        let view = self.view();
+        let certified = self.tree.get(self.term.high_qc.block()).map(|node| node.block.header());
+        if let Some(primary) = certified.filter(|header| header.view == view).map(|h| h.author) {
+            let took_us = self.now.steady_us.saturating_sub(self.owed_us());
+            self.notice(Notice::Turn { view, primary, took_us });
+        }
     }
 
     pub(super) fn base_timeout_us(&self) -> u64 {
@@ -75,7 +106,13 @@ impl Replica {
         self.term.current.entered_us + self.term.epoch.params().heartbeat_ms * 1000
     }
 
-    fn primary(&self) -> Option<ValidatorIndex> {
+    /// Since when, or from when, this view's block is owed.
+    fn owed_us(&self) -> u64 {
+        self.term.current.busy_since_us.unwrap_or(u64::MAX).min(self.heartbeat_us())
+    }
+
+    /// This view's primary, if we hold the block that decides that.
+    pub(super) fn primary(&self) -> Option<ValidatorIndex> {
         let proposed = self.tree.in_view(self.view()).next().map(|node| node.block.header().author);
         proposed.or_else(|| Some(self.tree.state(self.term.high_qc.block())?.primary(self.view())))
     }
@@ -87,52 +124,39 @@ impl Replica {
         let doublings = stalled.saturating_sub(VIEWS_BEFORE_BACKOFF).min(24);
         let cap_us = self.term.epoch.params().max_timeout_ms * 1000;
         let timeout_us = (self.base_timeout_us() << doublings).min(cap_us);
-        let is_absent = !self.unreachable.is_empty()
-            && self.tree.in_view(self.view()).next().is_none()
-            && self.primary().is_some_and(|primary| self.unreachable.contains(&self.peer(primary)));
-        let is_accused = !self.pending.is_empty()
-            && self.primary().is_some_and(|primary| self.is_accused(primary));
-        if is_absent || is_accused { timeout_us / SUSPECT_TIMEOUT_DIVISOR } else { timeout_us }
+        let is_suspect = self.primary().is_some_and(|primary| {
+            let is_absent = self.unreachable.contains(&self.peer(primary))
+                && self.tree.in_view(self.view()).next().is_none();
+            is_absent || self.is_accused(primary) || !self.trusts(primary)
+        });
+        if is_suspect { timeout_us / SUSPECT_TIMEOUT_DIVISOR } else { timeout_us }
     }
 
     pub(super) fn run_timers(&mut self) {
-        if self.safety.gave_up_round() == Some(self.round()) {
+        // Rule 9: waiting is no failure, so the timer runs only while a block is owed.
+        let (has_work, now_us) = (self.has_work(), self.now.steady_us);
+        let current = &mut self.term.current;
+        current.busy_since_us = has_work.then(|| current.busy_since_us.unwrap_or(now_us));
+        if self.has_given_up() {
             return self.repeat_new_view();
         }
-        if self.seat().is_none() || !self.safety.may_give_up(self.round(), &self.term.high_qc) {
+        if !self.may_sign(Slot::NewView) {
             return;
         }
         let high = self.term.high_qc.ballot;
         if (high.view, high.phase) == (self.view(), Phase::Precommit) {
             return self.give_up();
         }
-        // Rule 9: waiting is no failure, so the timer runs only while a block is owed.
-        let (has_work, now_us) = (self.has_work(), self.now.steady_us);
-        let current = &mut self.term.current;
-        current.busy_since_us = has_work.then(|| current.busy_since_us.unwrap_or(now_us));
-        let owed_us = current.busy_since_us.unwrap_or(u64::MAX).min(self.heartbeat_us());
         // More than a third includes an honest replica, and leaves no quorum to vote.
         let is_lost = 3 * self.given_up_weight() > self.term.epoch.total_weight();
-        if is_lost || self.is_due(owed_us + self.timeout_us()) {
+        let due_us = self.owed_us() + self.timeout_us();
+        if is_lost || self.is_due(due_us) {
             self.notice(Notice::GaveUp { view: self.view(), primary: self.primary() });
             self.show_what_we_saw();
             self.give_up();
         } else {
-            self.prompt_primary(owed_us);
-        }
-    }
-
-    /// Rule 8: a silent primary may not know that its view has begun, if whoever built the last
-    /// certificate kept it from that primary to get it blamed.
-    fn prompt_primary(&mut self, owed_us: u64) {
-        let is_silent = self.tree.in_view(self.view()).next().is_none();
-        if is_silent
-            && !self.term.current.has_prompted
-            && self.is_due(owed_us + self.base_timeout_us() / 4)
-            && let Some(primary) = self.primary().filter(|&primary| Some(primary) != self.seat())
-        {
-            self.term.current.has_prompted = true;
-            self.send_certificates(Recipient::Peer(self.peer(primary)));
+            self.wake_at(due_us);
+            self.prompt_primary(self.owed_us());
         }
     }
 
@@ -141,36 +165,19 @@ impl Replica {
     fn show_what_we_saw(&mut self) {
         let view = self.view();
         let headers = self.term.headers.range((view, 0)..=(view, ValidatorIndex::MAX));
-        let headers = headers.map(|(_, signed)| Message::Header(Box::new(signed.clone())));
+        let headers = headers.filter(|(_, first)| first.verdict >= Verdict::Justified);
+        let headers = headers.map(|(_, first)| Message::Header(Box::new(first.signed.clone())));
         let messages = headers.chain(self.pending.iter().cloned().map(Message::System));
         self.actions.extend(messages.map(|message| Action::Send(Recipient::Validators, message)));
     }
 
     fn give_up(&mut self) {
-        let Some(seat) = self.term.seat.clone() else { return };
-        let (view, high_qc) = (self.view(), self.term.high_qc.clone());
-        self.safety.gave_up = Some(NewView {
-            view,
-            signature: NewView::sign(&self.term.epoch, view, high_qc.view(), &*seat.keys),
-            entry: self.term.current.entry.clone().filter(|_| high_qc.view() < view),
-            high_qc,
-            committed: self.tree.root().height(),
-        });
-        self.persist();
-        self.repeat_new_view();
+        let (view, committed) = (self.view(), self.tree.root().height());
+        self.ask_to_sign(Subject::NewView { view, committed });
     }
 
-    /// Sends our NEWVIEW for this view, at first and then once every timeout.
-    fn repeat_new_view(&mut self) {
-        let (Some(index), Some(sent)) = (self.seat(), self.safety.gave_up.clone()) else { return };
-        if self.is_due(self.term.current.resend_us) {
-            self.term.current.resend_us = self.now.steady_us + self.base_timeout_us();
-            self.is_due(self.term.current.resend_us);
-            let part = (sent.high_qc.view(), sent.signature);
-            let new_view = NewView { committed: self.tree.root().height(), ..sent };
-            self.send(Recipient::Validators, Message::NewView(Box::new(new_view)));
-            self.count_new_view(index, part);
-        }
+    pub(super) fn has_given_up(&self) -> bool {
+        self.guard.record().gave_up_round() == Some(self.round())
     }
 
     pub(super) fn on_reachable(&mut self, peer: NetworkKey, reachable: bool) {
@@ -187,65 +194,12 @@ impl Replica {
     fn bring_up_to_date(&mut self, index: ValidatorIndex) {
         let to = Recipient::Peer(self.peer(index));
         self.send_certificates(to);
-        if self.safety.gave_up_round() == Some(self.round()) {
+        if self.has_given_up() {
             self.term.current.resend_us = 0;
-        } else if let Some((vote, collectors)) = &self.term.current.vote
-            && collectors.contains(&index)
+        } else if let Some(vote) = &self.term.current.vote
+            && self.term.current.collectors.contains(&index)
         {
             self.send(to, Message::Vote(vote.clone()));
-        }
-    }
-
-    pub(super) fn on_new_view(&mut self, from: NetworkKey, new_view: NewView) {
-        let NewView { view, high_qc, signature, entry, committed } = new_view;
-        let sender = match high_qc.ballot.epoch.cmp(&self.term.epoch.number()) {
-            std::cmp::Ordering::Less => return self.send_certificates(Recipient::Peer(from)),
-            std::cmp::Ordering::Greater => return self.actions.push(Action::Sync(from)),
-            std::cmp::Ordering::Equal => self.term.epoch.index_of(&from),
-        };
-        let Some(sender) = sender else { return };
-        // Rule 6: after this, our highQC is at least as high as the claim.
-        if let Err(reason) = self.learn(&high_qc, entry.as_ref()) {
-            return self.refuse(view, reason);
-        }
-        // A NEWVIEW that only just missed its AggQC needs no answer; if it does, it comes again.
-        let elapsed_us = self.now.steady_us - self.term.current.entered_us;
-        let just_missed = view + 1 == self.view() && elapsed_us < self.base_timeout_us() / 20;
-        if (view < self.view() && !just_missed) || committed < self.tree.root().height() {
-            self.send_certificates(Recipient::Peer(from));
-        }
-        let part = (high_qc.view(), signature);
-        let is_trusted = !self.term.distrusted.contains(&sender);
-        if view == self.view()
-            && high_qc.view() <= view
-            && (is_trusted || NewView::is_signed(&self.term.epoch, view, sender, part))
-        {
-            self.count_new_view(sender, part);
-        }
-    }
-
-    fn given_up_weight(&self) -> u64 {
-        self.term.epoch.weight_of(self.term.current.given_up.keys().copied())
-    }
-
-    fn count_new_view(&mut self, sender: ValidatorIndex, part: (View, VoteSignature)) {
-        self.term.current.given_up.entry(sender).or_insert(part);
-        let (view, epoch) = (self.view(), self.term.epoch.clone());
-        while self.given_up_weight() >= epoch.quorum() {
-            let parts = &mut self.term.current.given_up;
-            let agg_qc = AggQc::aggregate(&epoch, view, parts);
-            if let Some(agg_qc) = agg_qc.filter(|agg_qc| agg_qc.verify(&epoch).is_ok()) {
-                return self.adopt_agg_qc(&agg_qc);
-            }
-            let is_forged = |&signer: &ValidatorIndex, part: &mut _| {
-                !NewView::is_signed(&epoch, view, signer, *part)
-            };
-            let culprits: Vec<_> =
-                parts.extract_if(.., is_forged).map(|(signer, _)| signer).collect();
-            if culprits.is_empty() {
-                return;
-            }
-            self.term.distrusted.extend(culprits);
         }
     }
 }

@@ -3,14 +3,17 @@
 use super::Replica;
 use crate::limits::MAX_SYSTEM_TRANSACTIONS;
 use crate::{
-    Action, ChainState, Evidence, Invalid, Message, Notice, Now, Recipient, SystemCall,
+    Action, ChainState, Evidence, Invalid, Message, Notice, Now, Recipient, Round, SystemCall,
     SystemTransaction, ValidatorIndex,
 };
 
-/// Whom `transaction` accuses; `None` for a change.
-fn accused<'a>(state: &'a ChainState, transaction: &SystemTransaction) -> Option<&'a str> {
+/// Whom `transaction` accuses, and of an offence in which round; `None` for a change.
+fn accusation<'a>(
+    state: &'a ChainState,
+    transaction: &SystemTransaction,
+) -> Option<(&'a str, Round)> {
     match transaction.call() {
-        SystemCall::Ban(evidence) => state.offender(evidence).ok(),
+        SystemCall::Ban(evidence) => Some((state.offender(evidence).ok()?, evidence.round())),
         SystemCall::Change(_) => None,
     }
 }
@@ -23,7 +26,10 @@ impl Replica {
         now: Now,
     ) -> Result<Vec<Action>, Invalid> {
         self.now = now;
-        self.admit(transaction.clone())?;
+        if !self.pending.contains(&transaction) {
+            self.check_wanted(&transaction)?;
+            self.admit(transaction.clone())?;
+        }
         self.send(Recipient::Validators, Message::System(transaction));
         Ok(self.settle())
     }
@@ -33,41 +39,86 @@ impl Replica {
         &self.pending
     }
 
+    /// The round of the offence that waiting proof convicts `name` of.
+    fn accused_in(&self, name: &str) -> Option<Round> {
+        let mut accusations = self.pending.iter().filter_map(|t| accusation(self.tree.root(), t));
+        accusations.find_map(|(accused, round)| (accused == name).then_some(round))
+    }
+
     /// Whether proof against this validator of the current set is waiting for a block.
     pub(super) fn is_accused(&self, index: ValidatorIndex) -> bool {
-        let name = self.term.epoch.validator(index).ok().map(|validator| validator.name.as_str());
-        let mut names = self.pending.iter().filter_map(|proof| accused(self.tree.root(), proof));
-        names.any(|accused| Some(accused) == name)
+        self.term.epoch.validator(index).is_ok_and(|v| self.accused_in(&v.name).is_some())
+    }
+
+    /// Whether we would keep proof that this validator of the current set offended in `round`.
+    pub(super) fn could_convict(&self, index: ValidatorIndex, round: Round) -> bool {
+        self.term
+            .epoch
+            .validator(index)
+            .is_ok_and(|v| self.check_accusation(&v.name, round).is_ok())
+    }
+
+    /// An offender can hand in proof against itself that is about to expire, so proof that will
+    /// last longer takes its place. It must be much better, or the offender could have us check one
+    /// proof after another: of a later epoch, good for twice as long, or the first of this view.
+    fn check_accusation(&self, name: &str, round: Round) -> Result<(), Invalid> {
+        let (root, now) = (self.tree.root(), self.round());
+        root.check_offence(name, round, now.view)?;
+        let views_left = |round| root.views_to_prove(round, now.view);
+        let is_better = |held: Round| {
+            held.epoch < round.epoch
+                || 2 * views_left(held) <= views_left(round)
+                || (held < now && now <= round)
+        };
+        match self.accused_in(name).is_none_or(is_better) {
+            true => Ok(()),
+            false => Err(Invalid::AlreadyAccused { name: name.to_owned() }),
+        }
+    }
+
+    /// Whether we would keep the transaction if its signatures were good. This checks none.
+    fn check_wanted(&self, transaction: &SystemTransaction) -> Result<(), Invalid> {
+        let root = self.tree.root();
+        root.check_system(transaction, self.view())?;
+        match accusation(root, transaction) {
+            Some((name, round)) => self.check_accusation(name, round),
+            None if self.pending.iter().any(|t| t.change().is_some()) => {
+                Err(Invalid::ChangePending)
+            }
+            None => Ok(()),
+        }
     }
 
     /// Keeps and shares proof of what we witnessed, unless it fails or adds nothing.
     pub(super) fn accuse(&mut self, evidence: Evidence) {
-        let transaction = SystemTransaction::new(SystemCall::Ban(evidence));
-        if self.admit(transaction.clone()) == Ok(true) {
-            self.send(Recipient::Validators, Message::System(transaction));
-        }
+        drop(self.on_system(SystemTransaction::new(SystemCall::Ban(evidence))));
     }
 
-    /// Says whether the transaction is new. The cheap refusals come before any signature check.
-    pub(super) fn admit(&mut self, transaction: SystemTransaction) -> Result<bool, Invalid> {
-        if self.pending.contains(&transaction) {
-            return Ok(false);
+    /// Fails only if the transaction is false. New proof is passed on, since it may have been shown
+    /// to us alone, and could expire before our own turn.
+    pub(super) fn on_system(&mut self, transaction: SystemTransaction) -> Result<(), Invalid> {
+        if self.check_wanted(&transaction).is_ok() {
+            self.admit(transaction.clone())?;
+            if transaction.change().is_none() {
+                self.send(Recipient::Validators, Message::System(transaction));
+            }
         }
+        Ok(())
+    }
+
+    /// Verifies a wanted transaction, and keeps it in place of any other against the same offender.
+    fn admit(&mut self, transaction: SystemTransaction) -> Result<(), Invalid> {
         let root = self.tree.root();
-        root.check_system(&transaction, self.view())?;
-        let name = accused(root, &transaction).map(str::to_owned);
-        if self.pending.iter().any(|other| accused(root, other) == name.as_deref()) {
-            return Err(
-                name.map_or(Invalid::ChangePending, |name| Invalid::AlreadyAccused { name })
-            );
-        }
-        root.verify_system(&transaction, self.view())?;
+        root.verify_system_signatures(&transaction)?;
+        let accused = |transaction: &_| accusation(root, transaction).map(|(name, _)| name);
+        let name = accused(&transaction).map(str::to_owned);
+        self.pending.retain(|other| accused(other) != name.as_deref());
         self.pending.push(transaction.clone());
         self.actions.push(Action::StorePending(self.pending.clone()));
         if let Some(validator) = name {
             self.notice(Notice::Accused { validator, transaction });
         }
-        Ok(true)
+        Ok(())
     }
 
     /// Drops what has committed, or never can.

@@ -3,12 +3,14 @@
 use std::sync::Arc;
 
 use super::Replica;
+use super::blocks::Verdict;
+use super::signing::Slot;
 use super::tree::Node;
 use super::voting::Backup;
 use crate::limits::{MAX_EXECUTION_LAG, PROTOCOL_VERSION};
 use crate::{
-    Action, AggQc, Block, Body, ChainState, ExecutionResult, Header, Height, Phase, Round,
-    Transaction, View,
+    Action, AggQc, Block, Body, ChainState, ExecutionResult, Header, Height, Phase, SignedHeader,
+    Subject, Transaction, ValidatorIndex, View,
 };
 
 /// The share of the timeout for which a primary may wait for its own execution, when it need not.
@@ -19,6 +21,12 @@ struct Plan {
     parent: ChainState,
     agg_qc: Option<AggQc>,
     executed: ExecutionResult,
+}
+
+/// A proposal whose header is with the guard.
+pub(super) struct Draft {
+    parent: ChainState,
+    body: Body,
 }
 
 impl Replica {
@@ -34,34 +42,28 @@ impl Replica {
             || !self.includable_system(tip).is_empty()
     }
 
-    /// Counts the view after `voted` as proposed in, if it is ours. Our vote's sync then covers
-    /// that proposal too (rule 5). A restart forfeits the turn, so this is only for a block that is
+    /// Whether our vote should reserve the view after `voted`, so that its sync covers that
+    /// proposal too (rule 5). A restart forfeits the turn, so this is only for a block that is
     /// sure to be owed at once.
-    pub(super) fn reserve_next_view(&mut self, voted: &ChainState) {
-        let (summary, epoch) = (voted.summary(), self.term.epoch.number());
-        let next = Round { epoch, view: summary.view + 1 };
-        if self.is_pipelined()
+    pub(super) fn reserves_next_view(&self, voted: &ChainState, next: ValidatorIndex) -> bool {
+        let summary = voted.summary();
+        self.is_pipelined()
             && summary.last_busy > summary.executed.height
-            && self.seat() == Some(voted.primary(next.view))
-            && self.safety.may_propose(next, &self.term.high_qc)
-        {
-            self.safety.proposed = Some(next);
-            self.term.reserved = Some(next.view);
-        }
+            && self.seat() == Some(next)
     }
 
     /// What we would propose now, if this is our turn and we hold all that it takes.
     fn plan(&self) -> Option<Plan> {
         let (view, high_qc) = (self.view(), &self.term.high_qc);
         let (seat, parent) = (self.seat()?, self.tree.state(high_qc.block())?);
-        let is_open =
-            self.term.reserved == Some(view) || self.safety.may_propose(self.round(), high_qc);
-        if !is_open || high_qc.view() >= view || parent.primary(view) != seat {
+        if !self.may_sign(Slot::Proposal) || high_qc.view() >= view || parent.primary(view) != seat
+        {
             return None;
         }
         let is_first = high_qc.view() == self.term.epoch.anchor().view;
         let qc_suffices = high_qc.view() + 1 == view && (self.is_pipelined() || is_first);
-        let agg_qc = if qc_suffices { None } else { Some(self.term.current.entry.clone()?) };
+        let agg_qc =
+            if qc_suffices { None } else { Some(self.term.current.entry.as_ref()?.to_plain()) };
 
         // The parent's result is certified, so it serves even while our execution is behind it.
         let (least, most) = parent.result_heights();
@@ -76,25 +78,26 @@ impl Replica {
             return;
         }
         let Some(plan) = self.plan() else { return };
-        if self.waits_for_execution(&plan.parent) {
-            return;
-        }
-        if plan.parent.is_sealing() {
-            self.publish(plan, Body::default());
-        } else if self.has_work() || self.is_due(self.heartbeat_us()) {
+        let patience_us = self.base_timeout_us() / CATCH_UP_TIMEOUT_DIVISOR;
+        let caught_up_us = self.term.current.entered_us + patience_us;
+        if self.lags_in_execution(&plan.parent) && !self.is_due(caught_up_us) {
+            self.wake_at(caught_up_us);
+        } else if plan.parent.is_sealing() {
+            self.draft(plan, Body::default());
+        } else if self.has_work() || self.is_due(self.idle_block_due_us()) {
             self.term.current.assembling = true;
             self.actions.push(Action::Assemble(self.view()));
+        } else {
+            self.wake_at(self.idle_block_due_us());
         }
     }
 
     /// A quorum does not wait for its slowest member, who under overload would fall so far behind
     /// that it had no result to propose with. So a primary that lags slows the chain a little.
-    fn waits_for_execution(&mut self, parent: &ChainState) -> bool {
+    fn lags_in_execution(&self, parent: &ChainState) -> bool {
         let settled = parent.summary().settled_height;
         let ours = self.results.latest_through(settled).unwrap_or_default();
-        let patience_us = self.base_timeout_us() / CATCH_UP_TIMEOUT_DIVISOR;
         settled.since(ours.height) > MAX_EXECUTION_LAG / 2
-            && !self.is_due(self.term.current.entered_us + patience_us)
     }
 
     pub(super) fn on_assembled(&mut self, view: View, transactions: Vec<Transaction>) {
@@ -103,38 +106,45 @@ impl Replica {
             && let Some(plan) = self.plan().filter(|plan| !plan.parent.is_sealing())
         {
             let system = self.includable_system(&plan.parent);
-            self.publish(plan, Body { system, transactions });
+            self.draft(plan, Body { system, transactions });
         }
     }
 
-    fn publish(&mut self, Plan { parent, agg_qc, executed }: Plan, body: Body) {
-        let Some(seat) = self.term.seat.clone() else { return };
+    fn draft(&mut self, Plan { parent, agg_qc, executed }: Plan, body: Body) {
+        let Some(author) = self.seat() else { return };
         let header = Header {
             version: PROTOCOL_VERSION,
             epoch: self.term.epoch.number(),
             view: self.view(),
             height: parent.height() + 1,
             time_us: self.now.wall_us.max(parent.summary().time_us.saturating_add(1)),
-            author: seat.index,
-            parent: self.term.high_qc.clone(),
+            author,
+            parent: self.term.high_qc.to_plain(),
             agg_qc,
             system_root: body.system_root(),
             transactions_root: body.transactions_root(),
             transition: parent.transition(&body.system),
             executed,
         };
-        let block = Arc::new(Block::new(header.sign(&self.term.epoch, &*seat.keys), body));
-        if self.term.reserved.take() != Some(self.view()) {
-            self.safety.proposed = Some(self.round());
-            self.persist();
-        }
-        let state = match parent.check_child(&block).and_then(|()| parent.extend(&block)) {
+        self.term.current.draft = Some(Draft { parent, body });
+        self.ask_to_sign(Subject::Proposal(Box::new(header)));
+    }
+
+    /// Sends out our proposal, now that its header is signed.
+    pub(super) fn publish(&mut self, signed: SignedHeader) {
+        let is_current = signed.header.round() == self.round();
+        let Some(Draft { parent, body }) = self.term.current.draft.take_if(|_| is_current) else {
+            return;
+        };
+        let block = Arc::new(Block::new(signed, body));
+        let checked = parent.check_child(&block, &self.pending);
+        let state = match checked.and_then(|()| parent.extend(&block)) {
             Ok(state) => state,
             Err(reason) => return self.refuse(block.view(), reason),
         };
         self.actions.extend([Action::Propose(block.clone()), Action::Store(block.clone())]);
         self.term.owes_qc = false;
-        self.term.headers.insert((block.view(), seat.index), block.signed_header().clone());
+        self.note_header(block.signed_header(), Verdict::Justified);
         if self.is_pipelined() {
             self.term.backup = Some(Backup {
                 ballot: block.header().ballot(Phase::Prepare),

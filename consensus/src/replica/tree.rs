@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use crate::verified::Verified;
 use crate::{Block, ChainState, Hash, Qc, View};
 
 /// Further behind than this many blocks, ranges are quicker than fetching by hash.
@@ -14,10 +15,16 @@ pub(super) struct Node {
     pub(super) state: ChainState,
 }
 
+/// A signed and justified block that is waiting for its parent.
+pub(super) struct Orphan {
+    pub(super) block: Arc<Block>,
+    pub(super) parent: Verified<Qc>,
+}
+
 /// What stands between a QC and the tree.
 pub(super) struct Gap<'a> {
     /// Certifies the newest block that we lack.
-    pub(super) qc: &'a Qc,
+    pub(super) qc: &'a Verified<Qc>,
     /// Whether so much more is committed below it that it takes a range sync.
     pub(super) is_deep: bool,
 }
@@ -25,8 +32,7 @@ pub(super) struct Gap<'a> {
 pub(super) struct Tree {
     root: ChainState,
     nodes: BTreeMap<Hash, Node>,
-    /// Signed and justified, but waiting for their parents.
-    orphans: BTreeMap<Hash, Arc<Block>>,
+    orphans: BTreeMap<Hash, Orphan>,
 }
 
 impl Tree {
@@ -72,41 +78,44 @@ impl Tree {
         self.nodes.insert(node.block.hash(), node);
     }
 
-    pub(super) fn insert_orphan(&mut self, block: Arc<Block>) {
-        self.orphans.insert(block.hash(), block);
+    pub(super) fn insert_orphan(&mut self, block: Arc<Block>, parent: Verified<Qc>) {
+        self.orphans.insert(block.hash(), Orphan { block, parent });
+    }
+
+    pub(super) fn has_orphan_in(&self, view: View) -> bool {
+        self.orphans.values().any(|orphan| orphan.block.view() == view)
     }
 
     /// Takes out an orphan whose parent is now in hand, with that parent's state.
-    pub(super) fn take_adoptable(&mut self) -> Option<(Arc<Block>, ChainState)> {
+    pub(super) fn take_adoptable(&mut self) -> Option<(Orphan, ChainState)> {
         let (hash, parent) = self
             .orphans
             .iter()
-            .find_map(|(&hash, block)| Some((hash, self.state(block.parent())?.clone())))?;
+            .find_map(|(&hash, orphan)| Some((hash, self.state(orphan.parent.block())?.clone())))?;
         Some((self.orphans.remove(&hash)?, parent))
     }
 
     /// The orphans that `qc` certifies, directly or through their children, newest first.
-    fn certified_orphans(&self, qc: &Qc) -> impl Iterator<Item = &Arc<Block>> {
-        std::iter::successors(self.orphans.get(&qc.block()), |block| {
-            self.orphans.get(&block.parent())
+    fn certified_orphans(&self, qc: &Qc) -> impl Iterator<Item = &Orphan> {
+        std::iter::successors(self.orphans.get(&qc.block()), |orphan| {
+            self.orphans.get(&orphan.parent.block())
         })
     }
 
     /// The height through which the chain certified by `qc` is better fetched in ranges. A header
     /// names an executed height only once it is committed, so peers can serve that much.
     fn deep_through(&self, qc: &Qc) -> Option<crate::Height> {
-        let committed = self.orphans.get(&qc.block())?.header().executed.height;
+        let committed = self.orphans.get(&qc.block())?.block.header().executed.height;
         (committed.since(self.root.height()) > FETCH_DEPTH).then_some(committed)
     }
 
     /// What we lack of the highQC's chain, and of the chains under this view's proposals.
-    pub(super) fn gaps<'a>(&'a self, high_qc: &'a Qc, view: View) -> Vec<Gap<'a>> {
-        let proposals = self.orphans.values().filter(|block| block.view() == view);
-        let heads = [high_qc].into_iter().chain(proposals.map(|block| &block.header().parent));
+    pub(super) fn gaps<'a>(&'a self, high_qc: &'a Verified<Qc>, view: View) -> Vec<Gap<'a>> {
+        let proposals = self.orphans.values().filter(|orphan| orphan.block.view() == view);
+        let heads = [high_qc].into_iter().chain(proposals.map(|orphan| &orphan.parent));
         let mut gaps: Vec<Gap> = Vec::new();
         for head in heads {
-            let qc =
-                self.certified_orphans(head).last().map_or(head, |block| &block.header().parent);
+            let qc = self.certified_orphans(head).last().map_or(head, |orphan| &orphan.parent);
             let is_open = qc.view() > self.root.summary().view && !self.holds(qc.block());
             if is_open && gaps.iter().all(|gap| gap.qc.block() != qc.block()) {
                 gaps.push(Gap { qc, is_deep: self.deep_through(head).is_some() });
@@ -119,12 +128,12 @@ impl Tree {
     /// and under the highQC.
     pub(super) fn prune_orphans(&mut self, high_qc: &Qc, view: View) {
         let root = self.root.summary();
-        self.orphans.retain(|_, block| {
-            let header = block.header();
+        self.orphans.retain(|_, orphan| {
+            let header = orphan.block.header();
             header.epoch == root.epoch.number && header.parent.view() > root.view
         });
         let mut newest = BTreeMap::new();
-        for block in self.orphans.values() {
+        for Orphan { block, .. } in self.orphans.values() {
             let known = newest.entry(block.header().author).or_insert(block);
             if block.view() > known.view() {
                 *known = block;
@@ -134,8 +143,8 @@ impl Tree {
         let proposals = newest.values().filter(|block| block.view() == view);
         for head in proposals.map(|block| &block.header().parent).chain([high_qc]) {
             let floor = self.deep_through(head);
-            let chain =
-                self.certified_orphans(head).take_while(|block| Some(block.height()) > floor);
+            let chain = self.certified_orphans(head).map(|orphan| &orphan.block);
+            let chain = chain.take_while(|block| Some(block.height()) > floor);
             kept.extend(chain.map(|block| block.hash()));
         }
         self.orphans.retain(|hash, _| kept.contains(hash));

@@ -4,7 +4,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use fhs_consensus::crypto::{SecretKeys, Signer};
+use fhs_consensus::crypto::{SecretKeys, SharedSigner, Signer};
 use fhs_consensus::*;
 
 pub(crate) fn keys(index: usize) -> Arc<SecretKeys> {
@@ -71,7 +71,7 @@ impl Network {
     pub(crate) fn start(&self, index: usize, safety: SafetyRecord) -> Replica {
         let startup = Startup {
             identity: self.identity(index),
-            signers: vec![keys(index)],
+            signers: vec![keys(index) as SharedSigner].into(),
             committed: ChainState::genesis(self.epoch.clone(), 0),
             proof: None,
             results: vec![result(Height(0))],

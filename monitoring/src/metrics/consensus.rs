@@ -215,6 +215,7 @@ impl Consensus {
             Notice::AheadOfClock { .. } => self.objections[Objection::AheadOfClock].inc(),
             Notice::ResultDiffers { .. } => self.objections[Objection::ResultDiffers].inc(),
             Notice::Accused { .. } => self.offences.inc(),
+            Notice::Discredited { .. } | Notice::Turn { .. } | Notice::Unsigned { .. } => {}
         }
     }
 

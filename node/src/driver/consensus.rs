@@ -6,7 +6,8 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use fhs_consensus::{
-    Action, Block, Event, Height, Message, NetworkKey, Replica, Round, SystemTransaction, View,
+    Action, Block, Event, Height, Message, NetworkKey, Notice, Replica, Round, SystemTransaction,
+    View,
 };
 use fhs_monitoring::{Pulse, Stage};
 
@@ -127,12 +128,7 @@ impl Consensus {
                 self.handle(event)
             }
             Input::Message { from, message, _permit } => {
-                let actions =
-                    self.replica.handle(Event::Message { from, message }, self.clock.now());
-                if let Some(reason) = notices::forgery(&actions) {
-                    self.shared.network.punish(from, reason);
-                }
-                self.perform(actions)
+                self.handle(Event::Message { from, message })
             }
             Input::Proposal { block, ticket } => {
                 let actions = self.replica.handle(Event::Proposal(block.clone()), self.clock.now());
@@ -182,6 +178,9 @@ impl Consensus {
                 Action::Commit(commit) => self.shared.take_back(mempool.commit(commit)),
                 Action::Store(block) => self.forwarder.note_block(block),
                 Action::StorePending(list) => pending = Some(list.clone()),
+                Action::Notice(Notice::Discredited { peer, reason }) => {
+                    network.punish(*peer, reason)
+                }
                 _ => {}
             }
             match action {

@@ -19,10 +19,9 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::mpsc::{Sender, channel};
 
-use fhs_consensus::crypto::SharedSigner;
 use fhs_consensus::{
-    Block, ChainState, Event, FinalityProof, Hash, Invalid, Message, NetworkKey, Qc, Replica,
-    Startup, SystemTransaction, Transaction, View,
+    Block, ChainState, Event, FinalityProof, GuardedKeys, Hash, Invalid, Message, NetworkKey, Qc,
+    Replica, Startup, SystemTransaction, Transaction, View,
 };
 use fhs_ledger::store::Executed;
 use fhs_ledger::{Executor, MarkFile, Store};
@@ -71,7 +70,7 @@ enum Input {
         transaction: SystemTransaction,
         reply: oneshot::Sender<Result<(), Invalid>>,
     },
-    Signers(Vec<SharedSigner>),
+    Signers(GuardedKeys),
     /// The mempool has changed.
     Wake,
     Stop,
@@ -190,7 +189,7 @@ impl Shared {
     }
 
     /// Replaces the validator keys that the replica may use.
-    pub(crate) fn set_signers(&self, signers: Vec<SharedSigner>) {
+    pub(crate) fn set_signers(&self, signers: GuardedKeys) {
         self.send(Input::Signers(signers));
     }
 

@@ -1,6 +1,6 @@
 //! Puts what the replica notices into words.
 
-use fhs_consensus::{Action, Epoch, Invalid, Notice, Round, SystemCall};
+use fhs_consensus::{Epoch, Notice, Round, SystemCall};
 
 pub(super) fn log(notice: &Notice, epoch: &Epoch) {
     match notice {
@@ -30,6 +30,19 @@ pub(super) fn log(notice: &Notice, epoch: &Epoch) {
                 tracing::warn!(validator, %offence, view, %proof, "holding proof of misbehaviour");
             }
         }
+        Notice::Discredited { peer, reason } => match epoch.index_of(peer) {
+            Some(index) => {
+                let validator = &epoch.validators()[usize::from(index)].name;
+                tracing::warn!(validator, %reason, "ignoring a validator that sent something false");
+            }
+            None => tracing::debug!(%peer, %reason, "a stranger sent something false"),
+        },
+        Notice::Turn { view, primary, took_us } => {
+            tracing::trace!(view = view.0, primary, took_us, "certified");
+        }
+        Notice::Unsigned { view, reason } => {
+            tracing::warn!(view = view.0, %reason, "the guard refused to sign");
+        }
     }
 }
 
@@ -43,16 +56,5 @@ pub(super) fn log_silence(silent_through: Option<Round>) {
         None => {
             tracing::info!("the chain has passed all that this validator signed; it signs again")
         }
-    }
-}
-
-/// Whether the message behind `actions` carried a forged certificate. Only the first action is
-/// surely about that message: later ones may be about blocks that it let us connect.
-pub(super) fn forgery(actions: &[Action]) -> Option<&Invalid> {
-    match actions.first()? {
-        Action::Notice(Notice::Refused { reason: reason @ Invalid::Signature { .. }, .. }) => {
-            Some(reason)
-        }
-        _ => None,
     }
 }

@@ -154,7 +154,7 @@ impl Replay {
     fn start(&self, who: usize, record: SafetyRecord) -> Node {
         let startup = Startup {
             identity: self.identities[who].entry.network_key,
-            signers: vec![self.identities[who].signer.clone()],
+            signers: vec![self.identities[who].signer.clone()].into(),
             committed: ChainState::genesis(self.epoch.clone(), 0),
             proof: None,
             results: vec![ExecutionResult::default()],

@@ -176,6 +176,11 @@ impl World {
                 self.trace(id, format_args!("accuses {validator}"));
                 self.checker.accused(validator);
             }
+            Notice::Discredited { peer, .. } => {
+                self.trace(id, format_args!("{notice:?}"));
+                let framed = self.nodes.iter().position(|n| n.is_honest && n.identity == *peer);
+                framed.inspect(|node| self.checker.accused(&format!("node{node}")));
+            }
             other => self.trace(id, format_args!("{other:?}")),
         }
         if let Notice::Refused { view, reason } = notice {

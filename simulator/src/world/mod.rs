@@ -249,7 +249,7 @@ impl World {
         let node = &mut self.nodes[id];
         node.signers.push(signer);
         if let Some(process) = &mut node.process {
-            process.replica.set_signers(node.signers.clone());
+            process.replica.set_signers(node.signers.clone().into());
         }
     }
 

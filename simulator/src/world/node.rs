@@ -89,7 +89,7 @@ impl Node {
         let results = database.since(committed.summary().executed.height);
         let startup = Startup {
             identity: self.identity,
-            signers: self.signers.clone(),
+            signers: self.signers.clone().into(),
             proof: database.proof(),
             results: results.iter().map(|entry| entry.result).collect(),
             tree: database.tree.clone(),
