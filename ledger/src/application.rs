@@ -8,7 +8,7 @@ use fhs_consensus::{ChainState, Epoch, Hash, Header, Height, Params, Transaction
 use fhs_genesis::{Address, Genesis};
 
 use crate::execution::OneByOne;
-use crate::{BlockExecution, Receipt, Rejection};
+use crate::{BlockExecution, Description, Receipt, Rejection};
 
 /// What a chain's transactions mean. Only [`name`](Self::name), [`inspect`](Self::inspect) and
 /// [`execute`](Self::execute) have to be written.
@@ -126,6 +126,14 @@ pub trait Application: Send + Sync + 'static {
     /// An application that has nonces has no need of it.
     fn at_most_once(&self) -> bool {
         false
+    }
+
+    /// Says what a transaction asks for, so that queries, history and the explorer can show it.
+    ///
+    /// A node asks only about transactions that had an effect, and so are authentic. The answer is
+    /// not stored and not part of consensus, so a later release may improve it.
+    fn describe(&self, _transaction: &Transaction) -> Option<Description> {
+        None
     }
 }
 

@@ -10,6 +10,7 @@
 
 pub mod accounts;
 mod application;
+mod description;
 mod execution;
 mod log;
 pub mod proof;
@@ -24,6 +25,7 @@ pub mod store;
 use std::sync::Arc;
 
 pub use application::{Account, Application, Context, Envelope, State, StateRead};
+pub use description::Description;
 pub use execution::{BlockExecution, Details, Output};
 pub use log::Log;
 pub use proof::LightClient;

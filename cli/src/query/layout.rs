@@ -39,3 +39,11 @@ pub(crate) fn evidence(offender: &str, evidence: &Evidence) -> Value {
     let (offence, round) = (evidence.offence().to_string(), evidence.round());
     json!({ "validator": offender, "offence": offence, "epoch": round.epoch, "view": round.view })
 }
+
+/// Tells that an answer covers only the blocks from `oldest` on.
+pub(crate) fn pruning_note(oldest: u64) -> String {
+    format!(
+        "This node keeps no block below height {oldest}, so anything older is left out. \
+         Ask a node that keeps every block."
+    )
+}

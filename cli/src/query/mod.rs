@@ -1,5 +1,6 @@
 //! `fhs query`: asks a node, and with `--verify` checks its answer against genesis.
 
+mod csv;
 pub(crate) mod layout;
 mod trusted;
 mod verified;
@@ -92,6 +93,9 @@ enum Question {
         address: Address,
         #[command(flatten)]
         page: Paging,
+        /// Save all of it in a new file for a spreadsheet; - for standard output
+        #[arg(long, value_name = "FILE", conflicts_with_all = ["cursor", "limit"])]
+        csv: Option<PathBuf>,
     },
     /// One of an account's records
     Record {
@@ -189,6 +193,9 @@ impl Query {
                 verified::ask(question, &client, verifier, save_proof.as_deref()).await?
             }
             (false, None) if save_proof.is_none() && !trust.is_set() => {
+                if let Question::History { address, csv: Some(path), .. } = &question {
+                    return csv::save_history(*address, path, &client, out).await;
+                }
                 trusted::ask(question, &client).await?
             }
             _ => return Err(Exit::Usage.error("to verify, give both --verify and --genesis FILE")),

@@ -1,6 +1,6 @@
 //! Answers taken on the node's word.
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use fhs_consensus::{Hash, Transaction};
 use fhs_genesis::Genesis;
 use fhs_ledger::accounts;
@@ -13,7 +13,18 @@ use super::{Paging, Question, layout};
 use crate::proof::evidence_in;
 use crate::report::{Report, one_line};
 
-const RECEIPT: &[&str] = &["height", "position", "hash", "status", "fee", "reason_name"];
+const RECEIPT: &[&str] = &[
+    "height",
+    "position",
+    "hash",
+    "status",
+    "kind",
+    "sender",
+    "recipient",
+    "amount",
+    "fee",
+    "reason_name",
+];
 const NO_BLOCK: &str = "there is no such committed block";
 
 pub(super) async fn ask(question: Question, client: &Client) -> anyhow::Result<Report> {
@@ -21,7 +32,8 @@ pub(super) async fn ask(question: Question, client: &Client) -> anyhow::Result<R
         Question::Status => Report::plain(client.status().await?),
         Question::Block { block, bodies } => {
             let block = client.block(block, bodies.then_some(Detail::Full)).await?;
-            Report::plain(block.context(NO_BLOCK)?).transactions()
+            let Some(block) = block else { return Err(not_found(client, NO_BLOCK).await) };
+            Report::plain(block).transactions()
         }
         Question::Blocks { from, to, page: Paging { cursor, limit } } => {
             let blocks = client.blocks(from, to, Some(Detail::Header), cursor, limit).await?;
@@ -29,15 +41,21 @@ pub(super) async fn ask(question: Question, client: &Client) -> anyhow::Result<R
             page(blocks, &columns, "No blocks.")
         }
         Question::Receipts { block, page: Paging { cursor, limit } } => {
-            let receipts = client.receipts(block, cursor, limit).await?.context(NO_BLOCK)?;
+            let Some(receipts) = client.receipts(block, cursor, limit).await? else {
+                return Err(not_found(client, NO_BLOCK).await);
+            };
             page(receipts, RECEIPT, "No transactions.")
         }
-        Question::Tx { hash } => Report::plain(client.transaction(hash, None, None).await?),
+        Question::Tx { hash } => {
+            with_pruning(Report::plain(client.transaction(hash, None, None).await?))
+        }
         Question::Account { address, height } => {
             Report::plain(client.account(address, height).await?)
         }
-        Question::History { address, page: Paging { cursor, limit } } => {
-            page(client.account_history(address, cursor, limit).await?, RECEIPT, "No transactions.")
+        Question::History { address, page: Paging { cursor, limit }, .. } => {
+            let history = client.account_history(address, cursor, limit).await?;
+            let if_empty = if history.oldest_height.is_some() { "" } else { "No transactions." };
+            page(history, RECEIPT, if_empty)
         }
         Question::Record { address, key, reading } => {
             let key = key.read()?;
@@ -87,7 +105,21 @@ pub(super) async fn ask(question: Question, client: &Client) -> anyhow::Result<R
 }
 
 fn page(page: impl Serialize, columns: &[&str], if_empty: &str) -> Report {
-    with_cursor(Report::new(page).rows("/items", columns, if_empty))
+    with_pruning(with_cursor(Report::new(page).rows("/items", columns, if_empty)))
+}
+
+fn with_pruning(report: Report) -> Report {
+    let note = report.json["oldest_height"].as_u64().map(layout::pruning_note);
+    report.paragraph(&note.unwrap_or_default())
+}
+
+/// The error for something that the node did not find, perhaps because it has pruned it.
+async fn not_found(client: &Client, cause: &str) -> anyhow::Error {
+    let first = client.blocks(None, None, Some(Detail::Header), None, Some(1)).await;
+    match first.ok().and_then(|page| page.oldest_height) {
+        Some(oldest) => anyhow!("{cause} from height {oldest} on, the oldest that this node keeps"),
+        None => anyhow!("{cause}"),
+    }
 }
 
 fn with_cursor(report: Report) -> Report {
@@ -109,8 +141,9 @@ fn tree(tree: BlockTree) -> Report {
 }
 
 async fn evidence(client: &Client, hash: Hash) -> anyhow::Result<Report> {
-    let bytes = client.raw_transaction(hash).await?;
-    let bytes = bytes.context("no committed block holds that transaction")?;
+    let Some(bytes) = client.raw_transaction(hash).await? else {
+        return Err(not_found(client, "no committed block holds that transaction").await);
+    };
     let evidence = evidence_in(&Transaction::new(bytes.0.clone()))?;
     let epoch = client.validators(Some(evidence.round().epoch)).await?;
     let offender = epoch.validators.get(usize::from(evidence.offender()));

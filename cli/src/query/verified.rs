@@ -6,10 +6,11 @@ use std::path::Path;
 
 use anyhow::{Context, anyhow, ensure};
 use fhs_consensus::limits::MAX_SYSTEM_TRANSACTIONS;
-use fhs_consensus::{Hash, Header, Transaction, merkle};
+use fhs_consensus::{Hash, Header, SystemTransaction, Transaction, merkle};
+use fhs_ledger::Description;
 use fhs_ledger::proof::{Proof, ProofError};
 use fhs_rpc::Client;
-use fhs_rpc::types::{Base64, Block, BlockId, Detail};
+use fhs_rpc::types::{Amount, Base64, Block, BlockId, Detail};
 use serde_json::json;
 
 use super::{Question, Reading};
@@ -52,6 +53,16 @@ pub(super) async fn ask(
     // After the proof, so that its epoch is among them.
     follow_epochs(client, &mut verifier).await?;
     let mut report = verifier.verify(&subject, &proof).map_err(unverified)?.report;
+    if let Proof::Transaction(proof) = &proof
+        && proof.receipt.had_effect()
+        && let Some(application) = fhs_ledger::builtin(&verifier.genesis().application)
+    {
+        let transaction = transaction(client, proof.transaction).await?;
+        let is_system = SystemTransaction::is_system(transaction.bytes());
+        if let Some(description) = application.describe(&transaction).filter(|_| !is_system) {
+            report = with_description(report, description);
+        }
+    }
     if let (Question::Block { bodies, .. }, Proof::Block(proof)) = (question, &proof) {
         let header = &proof.headers[0];
         let block =
@@ -82,10 +93,7 @@ async fn fetch(question: &Question, client: &Client) -> anyhow::Result<(Subject,
         Question::State { ref key, encoding, .. } => Subject::State(encoding.argument("KEY", key)?),
         Question::Supply => Subject::Supply,
         Question::Evidence { hash } => {
-            let transaction = Transaction::new(offered(client.raw_transaction(hash).await?)?.0);
-            let is_asked_for = transaction.hash() == hash;
-            ensure!(is_asked_for, unverified(ProofError::OtherSubject { what: "transaction" }));
-            let evidence = evidence_in(&transaction).map_err(unverified)?;
+            let evidence = evidence_in(&transaction(client, hash).await?).map_err(unverified)?;
             return Ok((Subject::Evidence, Proof::Evidence(evidence)));
         }
         _ => {
@@ -102,6 +110,30 @@ async fn fetch(question: &Question, client: &Client) -> anyhow::Result<(Subject,
         (_, None) => client.chain_proof().await?,
     };
     Ok((subject, Proof::decode(&bytes).map_err(unverified)?))
+}
+
+/// The bytes that have this hash.
+async fn transaction(client: &Client, hash: Hash) -> anyhow::Result<Transaction> {
+    let transaction = Transaction::new(offered(client.raw_transaction(hash).await?)?.0);
+    let is_asked_for = transaction.hash() == hash;
+    ensure!(is_asked_for, unverified(ProofError::OtherSubject { what: "transaction" }));
+    Ok(transaction)
+}
+
+fn with_description(mut report: Report, description: Description) -> Report {
+    let Description { kind, sender, recipient, amount, nonce, summary, .. } = description;
+    let fields = [
+        ("kind", json!(kind)),
+        ("sender", json!(sender)),
+        ("recipient", json!(recipient)),
+        ("amount", json!(amount.map(Amount))),
+        ("nonce", json!(nonce)),
+        ("summary", json!(summary)),
+    ];
+    for (name, value) in fields.into_iter().filter(|(_, value)| !value.is_null()) {
+        report.json[name] = value;
+    }
+    Report::plain(report.json)
 }
 
 fn offered(bytes: Option<Base64>) -> anyhow::Result<Base64> {

@@ -1,5 +1,6 @@
 //! `fhs tx`: signs transactions and sends them.
 
+mod fresh;
 mod lines;
 mod sending;
 mod signing;
@@ -82,7 +83,7 @@ enum Command {
         /// Take one entry from a file, byte for byte
         #[arg(long, value_name = "FILE", group = "entries")]
         file: Option<PathBuf>,
-        /// Take an entry from each line of a file that is not empty; - for standard input
+        /// Take an entry from each line of a text file that is not blank; - for standard input
         #[arg(long, value_name = "FILE", group = "entries")]
         lines: Option<PathBuf>,
         /// How the argument or the lines are spelled

@@ -59,7 +59,10 @@ impl Sending {
         if self.dry_run {
             return dry_run(transaction, client, out).await;
         }
-        let status = self.submit(transaction, client).await?;
+        self.conclude(self.submit(transaction, client, &self.deadline()).await?, out)
+    }
+
+    pub(super) fn conclude(&self, status: TransactionStatus, out: &Output) -> anyhow::Result<()> {
         Report::plain(&status).print(out)?;
         let reason = status.reason.map(|reason| format!(": {reason}")).unwrap_or_default();
         match status.status {
@@ -75,12 +78,13 @@ impl Sending {
     }
 
     /// Sending the same bytes again is harmless, and also restores them to a node that restarted.
-    async fn submit(
+    pub(super) async fn submit(
         &self,
         transaction: &Transaction,
         client: &Client,
+        deadline: &Deadline,
     ) -> anyhow::Result<TransactionStatus> {
-        let (deadline, hash) = (self.deadline(), transaction.hash());
+        let hash = transaction.hash();
         let mut pending = None;
         loop {
             let (wait, wait_ms) = (Some(!self.no_wait), Some(deadline.call_ms()));

@@ -12,6 +12,7 @@ use fhs_rpc::types::Base64;
 use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
 
+use super::fresh;
 use super::sending::Sending;
 use crate::exit::Exit;
 use crate::output::Output;
@@ -67,8 +68,12 @@ impl Signing {
                 out.note(OFFLINE_ADVICE);
             }
         })?;
-        let transaction =
-            Unsigned { nonce, expiry_us: self.expires, call }.sign(&genesis_hash, &key)?;
+        let unsigned = Unsigned { nonce, expiry_us: self.expires, call };
+        if self.nonce.is_none() && !(self.sign_only || sending.no_wait || sending.dry_run) {
+            let status = fresh::submit(unsigned, &genesis_hash, &key, client, sending).await?;
+            return sending.conclude(status, out);
+        }
+        let transaction = unsigned.sign(&genesis_hash, &key)?;
         if !self.sign_only {
             return sending.run(&transaction, client, out).await;
         }

@@ -5,7 +5,7 @@ use std::net::{TcpListener, TcpStream};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 
-use fhs_testkit::{Rpc, Value, json};
+use fhs_testkit::{Rpc, Value};
 
 /// Runs `client` with the URL of a server that applies `lie` to each result of `method`.
 pub(crate) fn with_liar<T>(
@@ -49,11 +49,12 @@ fn answer(
     }
     reader.read_exact(&mut body)?;
     let request: Value = serde_json::from_slice(&body)?;
-    let mut result = node.call(request["method"].as_str().unwrap(), request["params"].clone());
-    if request["method"] == method {
-        lie(&mut result);
+    let (_, reply) = node.post(&request.to_string())?;
+    let mut reply: Value = serde_json::from_str(&reply)?;
+    if let Some(result) = reply.get_mut("result").filter(|_| request["method"] == method) {
+        lie(result);
     }
-    let reply = json!({ "jsonrpc": "2.0", "id": request["id"], "result": result }).to_string();
+    let reply = reply.to_string();
     let head = "HTTP/1.1 200 OK\r\nContent-Type: application/json\r\nConnection: close";
     write!(stream, "{head}\r\nContent-Length: {}\r\n\r\n{reply}", reply.len())
 }

@@ -15,7 +15,9 @@ pub use self::state::{
     parse_record_key, record, record_key,
 };
 pub use self::transaction::{Call, MAX_KEY_BYTES, Signed, Unsigned, VERSION};
-use crate::{Account, Application, Context, Envelope, Receipt, Rejection, State, StateRead};
+use crate::{
+    Account, Application, Context, Description, Envelope, Receipt, Rejection, State, StateRead,
+};
 
 /// The `accounts` application. Balances and burned fees always add up to the genesis supply.
 #[derive(Clone, Copy, Debug, Default)]
@@ -61,6 +63,18 @@ impl Application for Accounts {
         touched: &mut Vec<Address>,
     ) -> Receipt {
         execute(context, state, transaction.bytes(), touched).unwrap_or_else(Receipt::from)
+    }
+
+    fn describe(&self, transaction: &Transaction) -> Option<Description> {
+        let Signed { sender, unsigned, .. } = Signed::parse(transaction.bytes()).ok()?;
+        let description = match unsigned.call {
+            Call::Transfer { to, amount } => {
+                Description::new("transfer").recipient(to).amount(amount)
+            }
+            Call::Put { key, .. } => Description::new("put").quoting(key),
+            Call::Delete { key } => Description::new("delete").quoting(key),
+        };
+        Some(description.sender(sender).nonce(unsigned.nonce))
     }
 }
 

@@ -27,4 +27,7 @@ pub struct Page<T> {
     pub items: Vec<T>,
     /// The `cursor` of the next page, or null after the last.
     pub next: Option<String>,
+    /// Present if the list may lack older items, because the node keeps no block below this height.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub oldest_height: Option<u64>,
 }

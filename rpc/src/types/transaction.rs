@@ -7,7 +7,7 @@ use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::{Deserialize, Deserializer, Serialize, de};
 use serde_json::value::RawValue;
 
-use super::scalar::{Amount, Base64, Hex};
+use super::scalar::{Amount, Base64, Hex, Time};
 use crate::RpcError;
 
 /// Where a transaction stands.
@@ -55,11 +55,59 @@ pub struct TransactionStatus {
     /// The same as a stable name, such as `overdraft`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason_name: Option<String>,
+    /// Its block's time, if it has a `kind`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub time: Option<Time>,
+    /// What it does, in the application's word, such as `transfer`. It is absent if the
+    /// transaction had no effect, or the application does not describe it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub kind: Option<String>,
+    /// Who sent it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sender: Option<String>,
+    /// Whom it is for.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub recipient: Option<String>,
+    /// What it asked to move. That moved only if the status is `committed`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub amount: Option<Amount>,
+    /// Its place among its sender's transactions.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub nonce: Option<u64>,
+    /// Anything else that the application tells, such as a record's key. Users may choose this text.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub summary: Option<String>,
+    /// With `unknown`, on a node that lacks old blocks: the oldest height that it searched.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub oldest_height: Option<u64>,
+}
+
+impl TransactionStatus {
+    pub(crate) fn new(hash: Hash, status: Stage) -> Self {
+        Self {
+            hash,
+            status,
+            height: None,
+            position: None,
+            fee: None,
+            reason: None,
+            reason_name: None,
+            time: None,
+            kind: None,
+            sender: None,
+            recipient: None,
+            amount: None,
+            nonce: None,
+            summary: None,
+            oldest_height: None,
+        }
+    }
 }
 
 /// What one transaction of a batch got: a status, or an error.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(untagged)]
+#[allow(clippy::large_enum_variant, reason = "nearly every outcome is the large one")]
 pub enum Outcome {
     /// It was accepted, now or before.
     Status(TransactionStatus),
@@ -99,20 +147,32 @@ impl<'de> Deserialize<'de> for Outcome {
             fee: Option<Amount>,
             reason: Option<String>,
             reason_name: Option<String>,
+            time: Option<Time>,
+            kind: Option<String>,
+            sender: Option<String>,
+            recipient: Option<String>,
+            amount: Option<Amount>,
+            nonce: Option<u64>,
+            summary: Option<String>,
         }
 
-        let Fields { error, hash, status, height, position, fee, reason, reason_name } =
-            Fields::deserialize(deserializer)?;
-        match (error, hash, status) {
+        let it = Fields::deserialize(deserializer)?;
+        match (it.error, it.hash, it.status) {
             (Some(error), ..) => Ok(Self::Refused { error }),
             (None, Some(hash), Some(status)) => Ok(Self::Status(TransactionStatus {
-                hash,
-                status,
-                height,
-                position,
-                fee,
-                reason,
-                reason_name,
+                height: it.height,
+                position: it.position,
+                fee: it.fee,
+                reason: it.reason,
+                reason_name: it.reason_name,
+                time: it.time,
+                kind: it.kind,
+                sender: it.sender,
+                recipient: it.recipient,
+                amount: it.amount,
+                nonce: it.nonce,
+                summary: it.summary,
+                ..TransactionStatus::new(hash, status)
             })),
             _ => Err(de::Error::custom("expected a status or an error")),
         }

@@ -7,7 +7,7 @@ use fhs_genesis::Address;
 
 use crate::Receipt;
 use crate::store::disk::{BlockInfo, BlockRange, Family, Part, Roots};
-use crate::store::error::Result;
+use crate::store::error::{Result, StoreError};
 use crate::store::handle::Store;
 use crate::store::tables::Included;
 
@@ -56,11 +56,19 @@ impl Store {
 
     /// The bytes of the transaction at one place.
     pub fn transaction_bytes(&self, height: Height, position: u32) -> Result<Option<Bytes>> {
+        let all = self.transactions_bytes(height)?.unwrap_or_default();
+        // A copy, so that one transaction does not keep its whole block in memory.
+        Ok(all.get(position as usize).map(|bytes| Bytes::copy_from_slice(bytes)))
+    }
+
+    /// The bytes of all of a block's transactions, system transactions first.
+    pub fn transactions_bytes(&self, height: Height) -> Result<Option<Vec<Bytes>>> {
         let Some(info) = self.header(height)? else {
             return Ok(None);
         };
-        let encoded = self.db.require_body(height, &info.hash)?;
-        Ok(nth_transaction(&encoded, position).map(Bytes::copy_from_slice))
+        let malformed =
+            || StoreError::corrupt(format!("the block at height {height} is cut short"));
+        split(&self.db.require_body(height, &info.hash)?).map(Some).ok_or_else(malformed)
     }
 
     /// The result of executing the chain up to `height`.
@@ -96,17 +104,14 @@ impl Store {
 }
 
 /// Steps through a block's encoding, which is far cheaper than hashing all of it.
-fn nth_transaction(mut rest: &[u8], position: u32) -> Option<&[u8]> {
+fn split(encoded: &Bytes) -> Option<Vec<Bytes>> {
+    let (mut rest, mut all) = (&encoded[..], Vec::new());
     SignedHeader::deserialize(&mut rest).ok()?;
-    let mut positions = 0..;
     for _system_then_application in 0..2 {
         for _ in 0..u32::deserialize(&mut rest).ok()? {
             let length = u32::deserialize(&mut rest).ok()? as usize;
-            let bytes = rest.split_off(..length)?;
-            if positions.next() == Some(position) {
-                return Some(bytes);
-            }
+            all.push(encoded.slice_ref(rest.split_off(..length)?));
         }
     }
-    None
+    Some(all)
 }

@@ -6,6 +6,7 @@ use fhs_ledger::{Receipt, Store};
 
 use super::Result;
 use super::chain::missing_epoch;
+use super::history::{self, Contents};
 use super::paging::{ITEM_BYTES, Paging};
 use crate::server::params::invalid;
 use crate::server::reader::pruned;
@@ -50,7 +51,9 @@ pub(super) fn range(
         let size = json_bytes(&block);
         Ok((block, size))
     };
-    paging.fill(first..=last, read, |height| height.to_string())
+    let is_open_ended = from.is_none() && first == backend.store.oldest().0;
+    let oldest_height = history::cut_at(&backend.store).filter(|_| is_open_ended);
+    Ok(Page { oldest_height, ..paging.fill(first..=last, read, |height| height.to_string())? })
 }
 
 /// About the size of a block's JSON.
@@ -62,45 +65,23 @@ pub(super) fn json_bytes(block: &Block) -> usize {
 }
 
 pub(super) fn receipts(
-    Backend { store, .. }: &Backend,
+    backend: &Backend,
     id: BlockId,
     paging: &Paging,
 ) -> Result<Option<Page<TransactionStatus>>> {
-    let first: usize = paging.cursor()?.unwrap_or(0);
+    let (store, first) = (&backend.store, paging.cursor()?.unwrap_or(0));
     let Some(height) = height_of(store, id)?.filter(|&height| height <= store.height()) else {
         return Ok(None);
     };
-    let outcomes = Outcomes::read(store, height)?;
-    let read = |position| Ok((outcomes.status(position)?, ITEM_BYTES));
-    let positions = (0..outcomes.hashes.len() as u32).skip(first);
-    paging.fill(positions, read, |position| position.to_string()).map(Some)
-}
-
-/// The hashes and receipts of one committed block's transactions.
-pub(super) struct Outcomes {
-    pub(super) height: Height,
-    hashes: Vec<Hash>,
-    receipts: Vec<Receipt>,
-}
-
-impl Outcomes {
-    pub(super) fn read(store: &Store, height: Height) -> Result<Self> {
-        if height == Height(0) {
-            return Ok(Self { height, hashes: Vec::new(), receipts: Vec::new() });
-        }
-        let hashes = kept(store, height, store.transaction_hashes(height)?)?;
-        Ok(Self { height, hashes, receipts: kept(store, height, store.receipts(height)?)? })
-    }
-
-    pub(super) fn status(&self, position: u32) -> Result<TransactionStatus> {
-        let (height, at) = (self.height, position as usize);
-        let (hash, receipt) = self.hashes.get(at).zip(self.receipts.get(at)).ok_or_else(|| {
-            crate::server::reader::internal(format_args!(
-                "block {height} has no transaction {position}"
-            ))
-        })?;
-        Ok(TransactionStatus::included(*hash, height, position, receipt))
-    }
+    let Some(contents) = Contents::read(store, height)? else {
+        return Ok(Some(Page { items: Vec::new(), next: None, oldest_height: None }));
+    };
+    let read = |position| {
+        let status = contents.status(backend, position)?;
+        let size = history::json_bytes(&status);
+        Ok((status, size))
+    };
+    paging.fill((0..contents.count()).skip(first), read, |position| position.to_string()).map(Some)
 }
 
 /// The committed block at `height`.
@@ -136,9 +117,8 @@ pub(super) fn stored(
     };
     let is_empty = block.transaction_count == 0;
     if detail != Detail::Header {
-        let outcomes = Outcomes::read(store, if is_empty { Height(0) } else { height })?;
-        block.failed = Some(failures(&outcomes.receipts));
-        block.transactions = Some(outcomes.hashes);
+        block.failed = Some(failures(&store.receipts(height)?.unwrap_or_default()));
+        block.transactions = Some(store.transaction_hashes(height)?.unwrap_or_default());
     }
     if detail == Detail::Full {
         block.bodies = Some(if is_empty {

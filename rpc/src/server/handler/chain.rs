@@ -48,7 +48,7 @@ pub(super) fn peers(backend: &Backend, paging: &Paging) -> Result<Page<Peer>> {
 pub(super) fn mempool(backend: &Backend, paging: &Paging) -> Result<Mempool> {
     let first: u64 = paging.cursor()?.unwrap_or(0);
     let pending = backend.node.pending(first.saturating_sub(1), paging.limit + 1);
-    let Page { items, next } =
+    let Page { items, next, .. } =
         paging.fill(pending, |it| Ok((it, ITEM_BYTES)), |it| it.number.to_string())?;
     Ok(Mempool { summary: backend.node.mempool(), items, next })
 }
@@ -109,7 +109,7 @@ impl GenesisFile {
     pub(super) fn page(&self, backend: &Backend, paging: &Paging) -> Result<GenesisPage> {
         let accounts = self.whole.accounts.iter().enumerate().skip(paging.cursor()?.unwrap_or(0));
         let read = |(_, account)| Ok((json!(account), ITEM_BYTES));
-        let Page { items, next } =
+        let Page { items, next, .. } =
             paging.fill(accounts, read, |(position, _)| position.to_string())?;
         let mut genesis = self.without_accounts.clone();
         genesis.insert("accounts".into(), items.into());

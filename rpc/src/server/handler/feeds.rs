@@ -12,7 +12,8 @@ use fhs_ledger::store::Executed;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tokio::sync::watch;
 
-use super::blocks::{self, Outcomes, kept};
+use super::blocks::{self, kept};
+use super::history::{self, Contents};
 use super::paging::ITEM_BYTES;
 use super::{Caller, Result};
 use crate::server::commits::Recent;
@@ -29,7 +30,7 @@ const READ_AHEAD_TIME: Duration = Duration::from_millis(10);
 trait Topic: Copy + Send + Sync + 'static {
     type Item: Send + 'static;
 
-    fn recent(self, executed: &Executed) -> Vec<Self::Item>;
+    fn recent(self, backend: &Backend, executed: &Executed) -> Vec<Self::Item>;
 
     /// The same items, with about the size of their JSON.
     fn stored(self, backend: &Backend, height: Height) -> Result<(Vec<Self::Item>, usize)>;
@@ -38,7 +39,7 @@ trait Topic: Copy + Send + Sync + 'static {
 impl Topic for Detail {
     type Item = Block;
 
-    fn recent(self, executed: &Executed) -> Vec<Block> {
+    fn recent(self, _: &Backend, executed: &Executed) -> Vec<Block> {
         vec![blocks::executed(executed, self)]
     }
 
@@ -63,33 +64,29 @@ impl Topic for Activity {
 
     fn recent(
         self,
+        backend: &Backend,
         Executed { block, receipts, touched, .. }: &Executed,
     ) -> Vec<TransactionStatus> {
         let status = |position: u32| {
-            let hash = block.body().all().nth(position as usize)?.hash();
-            Some(TransactionStatus::included(
-                hash,
-                block.height(),
-                position,
-                receipts.get(position as usize)?,
-            ))
+            let transaction = block.body().all().nth(position as usize)?;
+            let (application, receipt) = (&*backend.application, receipts.get(position as usize)?);
+            Some(history::described(application, block.header(), position, transaction, receipt))
         };
         self.positions(touched).filter_map(status).collect()
     }
 
-    fn stored(
-        self,
-        Backend { store, .. }: &Backend,
-        height: Height,
-    ) -> Result<(Vec<TransactionStatus>, usize)> {
+    fn stored(self, backend: &Backend, height: Height) -> Result<(Vec<TransactionStatus>, usize)> {
+        let store = &backend.store;
         let positions: Vec<_> =
             self.positions(&store.touched(height)?.unwrap_or_default()).collect();
         if positions.is_empty() {
             return Ok((Vec::new(), 0));
         }
-        let outcomes = Outcomes::read(store, height)?;
-        let statuses = positions.iter().map(|&position| outcomes.status(position));
-        Ok((statuses.collect::<Result<_>>()?, positions.len() * ITEM_BYTES))
+        let contents = Contents::require(store, height)?;
+        let statuses = positions.iter().map(|&position| contents.status(backend, position));
+        let statuses = statuses.collect::<Result<Vec<_>>>()?;
+        let size = statuses.iter().map(history::json_bytes).sum();
+        Ok((statuses, size))
     }
 }
 
@@ -99,7 +96,7 @@ struct Listings;
 impl Topic for Listings {
     type Item = Blacklist;
 
-    fn recent(self, executed: &Executed) -> Vec<Blacklist> {
+    fn recent(self, _: &Backend, executed: &Executed) -> Vec<Blacklist> {
         vec![executed.state.summary().into()]
     }
 
@@ -150,7 +147,10 @@ impl<T: Topic> Follower<T> {
             };
             if let Some(executed) = recent {
                 self.next = height + 1;
-                return Ok(Step { height: Some(height.0), items: topic.recent(&executed) });
+                return Ok(Step {
+                    height: Some(height.0),
+                    items: topic.recent(self.caller.backend(), &executed),
+                });
             }
             // The store has each block a moment before memory does. That is worth waiting for.
             let is_coming = newest.is_some_and(|newest| newest + 1 == height);

@@ -3,6 +3,7 @@
 mod blocks;
 mod chain;
 mod feeds;
+mod history;
 mod paging;
 mod proofs;
 mod state;
@@ -142,7 +143,7 @@ impl Api for Caller {
         limit: Option<u32>,
     ) -> Result<Page<TransactionStatus>> {
         let paging = self.paging(cursor, limit)?;
-        self.read(Long, move |backend| state::history(backend, &address, &paging)).await
+        self.read(Long, move |backend| history::of_account(backend, &address, &paging)).await
     }
 
     async fn record(

@@ -60,13 +60,13 @@ impl Paging {
             let is_full =
                 items.len() == self.limit || bytes >= self.bytes || started.elapsed() > PAGE_TIME;
             if is_full && !items.is_empty() {
-                return Ok(Page { items, next: Some(cursor(place)) });
+                return Ok(Page { items, next: Some(cursor(place)), oldest_height: None });
             }
             let (item, size) = read(place)?;
             items.push(item);
             bytes += size;
         }
-        Ok(Page { items, next: None })
+        Ok(Page { items, next: None, oldest_height: None })
     }
 }
 

@@ -6,12 +6,9 @@ use fhs_genesis::Address;
 use fhs_ledger::{StateRead, Store};
 
 use super::Result;
-use super::blocks::Outcomes;
-use super::paging::{ITEM_BYTES, Paging};
+use super::paging::Paging;
 use crate::server::Backend;
-use crate::types::{
-    Account, Amount, Base64, Entry, Page, StatePage, StateValue, TransactionStatus,
-};
+use crate::types::{Account, Amount, Base64, Entry, Page, StatePage, StateValue};
 
 /// Reads the state at `height`, or the latest, and says which height that was.
 fn read<T>(
@@ -65,28 +62,7 @@ pub(super) fn entries(
             size,
         ))
     };
-    let Page { items, next } = paging.fill(found.entries, read, |_| String::new())?;
+    let Page { items, next, .. } = paging.fill(found.entries, read, |_| String::new())?;
     let last = items.last().filter(|_| found.has_more || next.is_some());
     Ok(StatePage { next: last.map(|entry| entry.key.to_string()), items, height: found.height.0 })
-}
-
-pub(super) fn history(
-    Backend { store, .. }: &Backend,
-    address: &Address,
-    paging: &Paging,
-) -> Result<Page<TransactionStatus>> {
-    let before = paging.cursor_with(|text| {
-        let (height, position) = text.split_once('.')?;
-        Some((Height(height.parse().ok()?), position.parse().ok()?))
-    })?;
-    let mut block: Option<Outcomes> = None;
-    let read = |(height, position)| {
-        let outcomes = match block.take().filter(|outcomes| outcomes.height == height) {
-            Some(outcomes) => outcomes,
-            None => Outcomes::read(store, height)?,
-        };
-        Ok((block.insert(outcomes).status(position)?, ITEM_BYTES))
-    };
-    let places = store.history(address, before, paging.limit + 1)?;
-    paging.fill(places, read, |(height, position)| format!("{height}.{}", position + 1))
 }

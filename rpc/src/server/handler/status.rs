@@ -8,6 +8,7 @@ use fhs_ledger::store::Included;
 use foldhash::{HashMap, HashSet};
 use tokio::time::{Instant, timeout_at};
 
+use super::history;
 use super::{Caller, Result};
 use crate::server::commits::{News, Watch};
 use crate::server::reader::Lane;
@@ -18,32 +19,20 @@ use crate::types::{Amount, Stage, TransactionStatus};
 const LOOKUPS_AT_ONCE: usize = 256;
 
 impl TransactionStatus {
-    pub(super) fn new(hash: Hash, status: Stage) -> Self {
-        Self {
-            hash,
-            status,
-            height: None,
-            position: None,
-            fee: None,
-            reason: None,
-            reason_name: None,
-        }
-    }
-
     pub(in crate::server) fn included(
         hash: Hash,
         height: Height,
         position: u32,
         receipt: &Receipt,
     ) -> Self {
+        let status = if receipt.is_success() { Stage::Committed } else { Stage::Failed };
         Self {
-            hash,
-            status: if receipt.is_success() { Stage::Committed } else { Stage::Failed },
             height: Some(height.0),
             position: Some(position),
             fee: Some(Amount(receipt.fee())),
             reason: receipt.reason().map(ToString::to_string),
             reason_name: receipt.reason().map(|reason| reason.name().into()),
+            ..Self::new(hash, status)
         }
     }
 
@@ -114,7 +103,10 @@ impl Caller {
         if let Some((watch, patience)) = watch {
             self.settle(vec![&mut status], watch, patience).await;
         }
-        Ok(status)
+        if status.height.is_none() {
+            return history::complete(self.backend(), status);
+        }
+        self.read(Lane::Long, move |backend| history::complete(backend, status)).await
     }
 
     /// Updates `statuses` until all are settled, `patience` runs out or the server stops. `watch`

@@ -6,9 +6,11 @@ use std::time::{Duration, SystemTime};
 use fhs_consensus::{SystemTransaction, Transaction};
 use fhs_monitoring::RpcLimit;
 
+use super::history;
 use super::{Caller, Result};
 use crate::server::params::{self, ListError, invalid};
 use crate::server::quota::Resource;
+use crate::server::reader::Lane;
 use crate::server::{Admission, Backend, Refusal};
 use crate::types::{Amount, Base64, Batch, DryRun, Outcome, Stage, TransactionStatus};
 use crate::{ErrorKind, RpcError};
@@ -17,6 +19,9 @@ const MAX_BATCH_TRANSACTIONS: usize = 65_536;
 
 /// What a transaction of a batch takes besides its bytes: its hash, outcome and watch.
 const OUTCOME_BYTES: usize = 512;
+
+/// With descriptions, the answer to a longer batch could be over the limit on its size.
+const MAX_DESCRIBED: usize = 4096;
 
 /// A full mempool refuses a longer batch unread. A shorter one may well be a retry, or evidence,
 /// which deserves its own answer.
@@ -108,7 +113,7 @@ impl Caller {
     ) -> Vec<Outcome> {
         let hashes: Vec<_> = transactions.iter().map(Transaction::hash).collect();
         let watch = patience.map(|patience| (self.shared.commits.watch(hashes.clone()), patience));
-        let admissions = self.backend().node.submit(transactions).await;
+        let admissions = self.backend().node.submit(transactions.clone()).await;
         assert_eq!(admissions.len(), hashes.len(), "the node answers for each transaction");
 
         // Any that is not new may be a repeat, which is owed the status that it has already.
@@ -144,7 +149,32 @@ impl Caller {
             let statuses = statuses.collect();
             self.settle(statuses, watch, patience).await;
         }
+        if transactions.len() <= MAX_DESCRIBED {
+            self.describe(&mut outcomes, &transactions).await;
+        }
         outcomes
+    }
+
+    /// Makes the status of each final transaction the same as a query would give.
+    async fn describe(&self, outcomes: &mut [Outcome], transactions: &[Transaction]) {
+        let is_final = |(outcome, _): &(&mut Outcome, _)| matches!(outcome, Outcome::Status(status) if status.height.is_some());
+        let (outcomes, transactions): (Vec<_>, Vec<_>) = outcomes
+            .iter_mut()
+            .zip(transactions)
+            .filter(is_final)
+            .map(|(outcome, it)| (outcome, it.clone()))
+            .unzip();
+        if transactions.iter().all(|it| self.backend().application.describe(it).is_none()) {
+            return;
+        }
+        let described =
+            self.read(Lane::Short, move |backend| history::of_sent(backend, &transactions)).await;
+        // If the store cannot be read, the statuses are still true as they are.
+        for (outcome, status) in outcomes.into_iter().zip(described.unwrap_or_default()) {
+            if let Some(status) = status {
+                *outcome = Outcome::Status(status);
+            }
+        }
     }
 }
 

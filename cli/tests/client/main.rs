@@ -2,6 +2,10 @@
 
 #![allow(clippy::unwrap_used)]
 
+#[path = "../verify/liar.rs"]
+mod liar;
+mod payments;
+
 use std::fs;
 
 use fhs_testkit::{Builder, Cluster, Output, PATIENCE, Value, base64, json, wait_until};
@@ -179,4 +183,15 @@ fn a_file_of_entries_goes_into_the_log_once_even_through_a_small_mempool() {
     assert_eq!(cluster.rpc(0).transaction(fhs_consensus::Hash::of(b"new"))["status"], "unknown");
     piped(&cluster, "tx log -", b"").fails_with("empty");
     assert_eq!(transfer(&cluster, "--amount 1 --nonce 0").fails_with("no accounts"), REFUSED);
+}
+
+#[test]
+fn lines_end_in_any_way_blank_ones_are_skipped_and_no_code_page_is_guessed() {
+    let cluster = one_validator().app("log").start();
+    let tally = piped(&cluster, "tx log --lines - --json", b"a\rb\r \t\rc\r").json();
+    assert_eq!([&tally["entries"], &tally["committed"]], [3, 3]);
+    assert_eq!(cluster.rpc(0).transaction(fhs_consensus::Hash::of(b"b"))["status"], "committed");
+    piped(&cluster, "tx log --lines -", b"d\ncaf\xe9\n")
+        .fails_with("line 2: byte 0xe9 is not UTF-8");
+    assert_eq!(cluster.rpc(0).transaction(fhs_consensus::Hash::of(b"d"))["status"], "unknown");
 }
