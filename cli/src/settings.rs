@@ -5,12 +5,13 @@ use std::env;
 use anyhow::Context;
 use clap::Args;
 use fhs_genesis::Home;
+use fhs_ledger::store::MarkPlaces;
 use fhs_node::Config;
 
 use crate::exit::Exit;
 use crate::logging;
 
-#[derive(Args)]
+#[derive(Args, Default)]
 pub(crate) struct SettingsArgs {
     /// Listen for peers here (network.listen)
     #[arg(long, value_name = "IP:PORT")]
@@ -67,4 +68,11 @@ pub(crate) fn apply(config: &mut Config, assignments: &[String]) -> anyhow::Resu
     }
     config.check()?;
     logging::filter(&config.log.level).map(drop).context("log.level")
+}
+
+/// Where the node in `home` keeps its mark, going by its config file and the environment.
+pub(crate) fn mark_places(home: &Home) -> anyhow::Result<MarkPlaces> {
+    let loaded = home.config_file().exists().then(|| SettingsArgs::default().load(home));
+    let chosen = loaded.transpose()?.and_then(|(config, _)| config.storage.mark_dir);
+    Ok(MarkPlaces::new(home, chosen.as_deref())?)
 }

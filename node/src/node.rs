@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use fhs_consensus::{NetworkKey, Startup};
 use fhs_genesis::{Genesis, Home, Keys};
-use fhs_ledger::store::{BackupServer, Recovered};
-use fhs_ledger::{Application, Executor, MarkFile, Store};
+use fhs_ledger::store::{BackupServer, MarkPlaces, Recovered};
+use fhs_ledger::{Application, Executor, Store};
 use fhs_monitoring::{Health, Metrics, NodeInfo};
 use fhs_rpc::extension::Methods;
 use fhs_rpc::server::{Backend, Listener, Server};
@@ -69,12 +69,13 @@ impl Node {
             let found = application.name().to_owned();
             return Err(Error::Application { wanted: genesis.application, found });
         }
-        let (genesis_hash, identity) = (genesis.hash(), keys.network().network_key());
+        let identity = keys.network().network_key();
         // The locks come before the ports, so that a second node on one home is told just that.
-        let mut mark = MarkFile::open(&home.mark_file(), genesis_hash)?;
+        let marks = MarkPlaces::new(&home, config.storage.mark_dir.as_deref())?;
         let store =
             Store::open(&home.data_dir(), &genesis, &*application, config.storage.options())?;
         store.claim(identity)?;
+        let mut mark = store.open_mark(&marks)?;
         let listener = Listener::bind(&config.rpc)?;
         let metrics = Metrics::new();
         metrics.describe(&NodeInfo {

@@ -6,6 +6,7 @@ mod commands;
 mod disk;
 mod fixtures;
 mod lost_data;
+mod marks;
 
 use std::fs;
 use std::path::{Path, PathBuf};

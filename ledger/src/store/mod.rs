@@ -51,4 +51,4 @@ pub use self::read::{Latest, Scanned, Statistics};
 pub use self::replica::Recovered;
 pub use self::snapshot::{MAX_CHUNK_BYTES, Manifest, Snapshot};
 pub use self::tables::Included;
-pub use self::voting::{MarkFile, Save};
+pub use self::voting::{MarkFile, MarkPlaces, Save};

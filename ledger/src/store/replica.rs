@@ -8,10 +8,10 @@ use fhs_consensus::{
     SignedHeader, SystemTransaction,
 };
 
-use super::disk::{Family, Part, Roots, heights};
+use super::disk::{Family, Part, Roots, heights, meta};
 use super::error::Result;
 use super::handle::Store;
-use super::voting::{Save, Saved};
+use super::voting::{MarkFile, MarkPlaces, Save, Saved};
 
 /// The store's part of a [`Startup`](fhs_consensus::Startup).
 #[derive(Debug)]
@@ -50,6 +50,12 @@ impl Store {
     /// The other's record is set aside for its return, since the cause may be just a wrong key file.
     pub fn claim(&self, owner: NetworkKey) -> Result<()> {
         self.voting.claim(owner)
+    }
+
+    /// Opens the mark of the node that has [claimed](Self::claim) the database.
+    pub fn open_mark(&self, places: &MarkPlaces) -> Result<MarkFile> {
+        let safety: SafetyRecord = self.db.get(Family::Meta, meta::SAFETY)?.unwrap_or_default();
+        places.open(self.genesis_hash(), safety.mark())
     }
 
     /// Reads what a replica starts from.

@@ -2,6 +2,7 @@
 
 use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::RangeInclusive;
+use std::path::PathBuf;
 
 use fhs_ledger::store::Options;
 use serde::{Deserialize, Serialize};
@@ -58,12 +59,15 @@ pub struct StorageConfig {
     pub keep_blocks: Option<u64>,
     /// The memory that the database may use for caching.
     pub cache_bytes: usize,
+    /// The folder of `signed.mark`, relative to the home; `None` keeps it with the keys.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mark_dir: Option<PathBuf>,
 }
 
 impl Default for StorageConfig {
     fn default() -> Self {
         let Options { keep_blocks, cache_bytes, .. } = Options::default();
-        Self { keep_blocks, cache_bytes }
+        Self { keep_blocks, cache_bytes, mark_dir: None }
     }
 }
 

@@ -1,7 +1,7 @@
 //! The file that holds a validator's [`Mark`], outside the database.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{self, Read};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
@@ -31,6 +31,28 @@ impl Slot {
     fn parse(mut page: &[u8]) -> Option<Self> {
         let (slot, checksum) = <(Self, Hash)>::deserialize(&mut page).ok()?;
         (checksum == Hash::of(&encode(&slot))).then_some(slot)
+    }
+
+    /// The newer of the slots in the file at `path`.
+    fn latest(bytes: &[u8], path: &Path, expected: Hash) -> Result<Self> {
+        let path = path.to_owned();
+        let latest = bytes.chunks(SLOT_BYTES).filter_map(Self::parse).max_by_key(|s| s.serial);
+        let claimed = bytes.strip_prefix(&MAGIC).and_then(|rest| rest.first().copied());
+        let version = latest.as_ref().map(|slot| slot.version).or(claimed);
+        if let Some(found) = version.filter(|found| *found > VERSION) {
+            return Err(StoreError::NewerFormat {
+                path,
+                found: found.into(),
+                known: VERSION.into(),
+            });
+        }
+        match latest {
+            None => Err(StoreError::DamagedMark { path }),
+            Some(Self { genesis_hash: found, .. }) if found != expected => {
+                Err(StoreError::OtherGenesis { path, found, expected })
+            }
+            Some(latest) => Ok(latest),
+        }
     }
 
     fn to_bytes(&self) -> Vec<u8> {
@@ -68,25 +90,20 @@ impl MarkFile {
             sync_parent(path)?;
         }
 
-        let path = path.to_owned();
-        let latest = bytes.chunks(SLOT_BYTES).filter_map(Slot::parse).max_by_key(|s| s.serial);
-        let claimed = bytes.strip_prefix(&MAGIC).and_then(|rest| rest.first().copied());
-        let version = latest.as_ref().map(|slot| slot.version).or(claimed);
-        if let Some(found) = version.filter(|found| *found > VERSION) {
-            return Err(StoreError::NewerFormat {
-                path,
-                found: found.into(),
-                known: VERSION.into(),
-            });
+        Ok(Self { file, path: path.to_owned(), latest: Slot::latest(&bytes, path, genesis_hash)? })
+    }
+
+    /// The mark in a file that may be absent, read-only or in use.
+    pub(crate) fn peek(path: &Path, genesis_hash: Hash) -> Result<Option<Mark>> {
+        let mut bytes = Vec::new();
+        match File::open(path)
+            .and_then(|file| file.take(2 * SLOT_BYTES as u64).read_to_end(&mut bytes))
+        {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(StoreError::at(path)(error)),
+            Ok(0) => Ok(None),
+            Ok(_) => Ok(Some(Slot::latest(&bytes, path, genesis_hash)?.mark)),
         }
-        let Some(latest) = latest else {
-            return Err(StoreError::DamagedMark { path });
-        };
-        if latest.genesis_hash != genesis_hash {
-            let (found, expected) = (latest.genesis_hash, genesis_hash);
-            return Err(StoreError::OtherGenesis { path, found, expected });
-        }
-        Ok(Self { file, path, latest })
     }
 
     /// The last mark written.
