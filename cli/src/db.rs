@@ -14,6 +14,7 @@ use serde_json::json;
 use crate::applications::Applications;
 use crate::args::HomeArg;
 use crate::output::{Output, fields};
+use crate::settings;
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
@@ -151,15 +152,16 @@ impl<'a> Job<'a> {
 
     fn restore(&self, backup: &Path, force: bool) -> anyhow::Result<()> {
         let data = self.home.data_dir();
+        let marks = settings::mark_places(&self.home)?;
         let restored = Store::restore(&data, backup, &self.genesis, force, &mut self.bars())?;
         let (height, kept) = (restored.height, restored.kept_safety_record);
         let has_keys = self.home.validator_key_files().is_ok_and(|files| !files.is_empty());
-        if has_keys && !kept && !self.home.mark_file().exists() {
+        if has_keys && !kept && marks.read(self.genesis.hash()) == Ok(None) {
             self.out.note(format_args!(
                 "warning: {} is missing, so nothing shows whether this home's validator key has \
                  signed since the backup. If it has, copy that file from where it ran, or rotate \
                  the key, before you start the node.",
-                self.home.mark_file().display()
+                marks.written().display()
             ));
         }
         let record = if kept { " The node keeps its own safety record." } else { "" };
@@ -190,6 +192,12 @@ impl<'a> Job<'a> {
         let blocks = Executor::new(store.clone(), application).import(file, &mut self.bars());
         let height = store.height();
         let blocks = blocks.with_context(|| format!("the import stopped at height {height}"))?;
+        if !store.lacking_certified()?.is_empty() {
+            self.out.note(
+                "note: the file lacks the certified block after its last, which the node will fetch \
+                 from a peer. If no peer has it either, the chain goes on only after `fhs recover`.",
+            );
+        }
         self.out.print(
             &json!({ "imported": blocks, "height": height }),
             format_args!("Imported {blocks} blocks; the height is {height}."),

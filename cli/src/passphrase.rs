@@ -48,7 +48,7 @@ impl PassphraseArg {
                 first
             }
         };
-        ensure!(!passphrase.is_empty(), "the passphrase is empty");
+        ensure!(!passphrase.trim().is_empty(), "the passphrase is empty");
         Ok(Some(passphrase.into()))
     }
 

@@ -29,9 +29,10 @@ pub struct Allocation {
 ///
 /// The header names the columns `address` and `balance` (or `amount`); other columns, empty rows
 /// and titles above the header are ignored. A file of exactly those two columns needs no header.
-/// Cells may be separated by commas, semicolons, tabs or bars.
+/// Cells may be separated by commas, semicolons, tabs or bars, and the file may be in any code page.
 pub fn read_accounts_csv(path: &Path) -> Result<Vec<Allocation>, Error> {
-    parse(&text::read(path, text::LARGE_FILE_BYTES)?).map_err(|problem| problem.in_file(path))
+    parse(&text::read_any_code_page(path, text::LARGE_FILE_BYTES)?)
+        .map_err(|problem| problem.in_file(path))
 }
 
 /// Where in a file the accounts are.
@@ -118,6 +119,8 @@ fn parse(text: &str) -> Result<Vec<Allocation>, Problem> {
     while reader.read_record(&mut row).map_err(Problem::new)? {
         let offset = row.position().map_or(0, |position| position.byte() as usize);
         let problem = |cause: String| Problem::at(format!("line {}", line_at(offset)), cause);
+        let spelled = rows.get(offset..reader.position().byte() as usize).unwrap_or_default();
+        check_not_split(&row, spelled, &layout).map_err(problem)?;
         let Some(account) = parse_row(&row, &layout).map_err(problem)? else { continue };
         if let Some(first) = offsets.insert(account.address, offset) {
             return Err(problem(format!("{} is also on line {}", account.address, line_at(first))));
@@ -141,6 +144,30 @@ fn check_titles(above: &str) -> Result<(), Problem> {
         let cause = "this looks like an account, but an address starts with fhs1";
         Err(Problem::at(format!("line {}", index + 1), cause))
     })
+}
+
+/// In `250,000` the second half can pass for the next column. Quotes around either half settle it.
+fn check_not_split(row: &StringRecord, spelled: &str, layout: &Layout) -> Result<(), String> {
+    let (balance, next) = (cell(row, layout.balance), cell(row, layout.balance + 1));
+    let is_digits = |text: &str| text.bytes().all(|byte| byte.is_ascii_digit());
+    let group = next.split_once('.').map_or(next, |(whole, _)| whole);
+    let joined = format!("{balance},{next}");
+    let is_grouped = (1..=3).contains(&balance.len())
+        && is_digits(balance)
+        && !balance.starts_with('0')
+        && group.len() == 3
+        && is_digits(group);
+    if layout.delimiter == b','
+        && is_grouped
+        && width(row) <= layout.width
+        && spelled.contains(&joined)
+    {
+        return Err(format!(
+            "{joined} could be one amount, or a balance of {balance} and the next column; write \
+             the balance with digits only, and in quotes if it is {balance}"
+        ));
+    }
+    Ok(())
 }
 
 fn parse_row(row: &StringRecord, layout: &Layout) -> Result<Option<Allocation>, String> {

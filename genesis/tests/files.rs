@@ -228,11 +228,30 @@ fn accounts_read_the_same_from_any_spreadsheet() {
 }
 
 #[test]
+fn accounts_are_read_in_a_legacy_code_page_and_beside_a_column_of_numbers() {
+    let expected = Ok(vec![account(1, 1_000_000), account(2, 5)]);
+    let text = csv("name;address;balance\nRené;$A;1\u{a0}000\u{a0}000\nZoë;$B;5\n");
+    let windows_1252 = Vec::from_iter(text.chars().map(|c| u8::try_from(c).unwrap()));
+    assert_eq!(read(windows_1252, read_accounts_csv), expected);
+    let numbered = csv("address,balance,room\n$A,1000000,101\n$B,\"5\",102\n");
+    assert_eq!(read(numbered, read_accounts_csv), expected);
+}
+
+#[test]
+fn a_number_in_quotes_is_told_to_lose_them() {
+    let parse = |toml| text::parse_toml::<std::collections::BTreeMap<String, u64>>(toml);
+    let error = parse("keep_blocks = \"100000\"").unwrap_err().to_string();
+    assert_eq!(error, "line 1 (keep_blocks): the quotes make this text; write 100000 without them");
+}
+
+#[test]
 fn a_wrong_row_is_named_with_its_line() {
     for (template, message) in [
         ("title\naddress,balance\n\n$A,1E+18\n", "line 4: balance \"1E+18\" is in scientific"),
         ("address;balance\n$A;1,000\n", "line 2: balance \"1,000\" could have"),
         ("address,balance\n$A,1,000\n", "line 2: 3 cells, not 2"),
+        ("address,balance,note\n$A,250,000\n", "line 2: 250,000 could be one amount"),
+        ("address,balance,a,b\n$A,1,250,000.00\n", "line 2: 1,250 could be one amount"),
         ("address,balance\n$A\n", "line 2: balance \"\" is empty"),
         ("address,balance\n$A,1\n\n\n$B,1\n$A,2\n", "line 6: $A is also on line 2"),
         ("address,balance\n$A,1\nTotal,1\n", "line 3: \"Total\": an address starts with fhs1"),

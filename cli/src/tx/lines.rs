@@ -3,8 +3,9 @@
 use std::collections::{HashSet, VecDeque};
 use std::path::Path;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use fhs_consensus::{Hash, Transaction};
+use fhs_genesis::text;
 use fhs_rpc::types::{Batch, Outcome, Stage};
 use fhs_rpc::{Client, ClientError, ErrorKind};
 use indicatif::ProgressBar;
@@ -56,10 +57,8 @@ pub(super) async fn run(
         return Err(Exit::Usage.error("--dry-run takes one entry, not --lines"));
     }
     let max_bytes = client.validators(None).await?.params.max_transaction_bytes;
-    let text = input::read_text(path, MAX_FILE_BYTES)?;
-    let mut queue = parse(&text, encoding, max_bytes)
+    let mut queue = parse(input::read(path, MAX_FILE_BYTES)?, encoding, max_bytes)
         .with_context(|| format!("nothing was sent from {}", input::name(path)))?;
-    drop(text);
 
     let (entries, mut seen) = (queue.len(), HashSet::new());
     queue.retain(|entry| seen.insert(entry.transaction.hash()));
@@ -81,19 +80,22 @@ pub(super) async fn run(
 }
 
 /// Checks every line first, so that a bad one does not leave half a file in the log.
-fn parse(text: &[u8], encoding: Encoding, max_bytes: u64) -> anyhow::Result<VecDeque<Entry>> {
+fn parse(file: Vec<u8>, encoding: Encoding, max_bytes: u64) -> anyhow::Result<VecDeque<Entry>> {
+    // An entry is for ever, so no code page is guessed.
+    let text = text::decode(file)
+        .map_err(|problem| anyhow!("{problem}, or spell bytes with --encoding"))?;
     let entry = |line, spelled| {
         let bytes = encoding.decode(spelled)?;
         let size = bytes.len() as u64;
         ensure!(size <= max_bytes, "{size} bytes is over this chain's limit of {max_bytes}");
         Ok(Entry { line, transaction: super::log_entry(bytes)? })
     };
-    let lines =
-        text.split(|&byte| byte == b'\n').map(|line| line.strip_suffix(b"\r").unwrap_or(line));
     (1..)
-        .zip(lines)
-        .filter(|(_, spelled)| !spelled.is_empty())
-        .map(|(line, spelled)| entry(line, spelled).with_context(|| format!("line {line}")))
+        .zip(text.lines())
+        .filter(|(_, spelled)| !spelled.trim().is_empty())
+        .map(|(line, spelled)| {
+            entry(line, spelled.as_bytes()).with_context(|| format!("line {line}"))
+        })
         .collect()
 }
 

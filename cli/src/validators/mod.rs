@@ -1,6 +1,7 @@
 //! `fhs validators`: changing the validators or the parameters of a running chain.
 
 mod approve;
+mod edits;
 mod proposal;
 mod propose;
 mod submit;

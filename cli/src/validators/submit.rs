@@ -25,6 +25,9 @@ pub(crate) struct Command {
     /// How long to wait for the commit
     #[arg(long, value_name = "SECONDS", default_value_t = 120)]
     timeout: u32,
+    /// Send it even if no quorum of the new validators is known to be running
+    #[arg(long)]
+    force: bool,
     #[command(flatten)]
     rpc: Rpc,
 }
@@ -61,7 +64,18 @@ impl Command {
             return Err(Exit::Refused.error(format_args!("the {tally}")));
         }
         let change = Change { next, approvals: tally.approvals.into_values().collect() };
-        warn_of_absentees(&client, &status, &current, &change.next, out).await?;
+        if let Some(absent) = absentees(&client, &status, &current, &change.next).await? {
+            let risk = format!(
+                "this node sees no sign of {absent}, and after the change the chain stops unless enough of them run"
+            );
+            if !self.force {
+                return Err(Exit::Refused.error(format_args!(
+                    "{risk}. Start them as followers first, or submit through a node that they are \
+                     connected to. If you know that they run, add --force"
+                )));
+            }
+            out.note(format_args!("warning: {risk}"));
+        }
         let epoch = change.next.number;
         let sent = self.send(&client, SystemTransaction::new(SystemCall::Change(change))).await?;
         let mut value = json!(sent);
@@ -117,14 +131,15 @@ async fn already_over(client: &Client, next: &EpochConfig, out: &Output) -> anyh
     out.print(&value, format_args!("This change began epoch {epoch} already, at height {height}."))
 }
 
+/// The names of the next validators that do not seem to run, if there is no quorum without them.
+///
 /// A set whose quorum is not running stops the chain, and a stopped chain cannot undo the change.
-async fn warn_of_absentees(
+async fn absentees(
     client: &Client,
     status: &Status,
     current: &Epoch,
     next: &EpochConfig,
-    out: &Output,
-) -> anyhow::Result<()> {
+) -> anyhow::Result<Option<String>> {
     let next = Epoch::new(current.spec().clone(), next.clone(), current.anchor())?;
     let (mut present, mut cursor) = (vec![status.network_key], None);
     loop {
@@ -135,13 +150,14 @@ async fn warn_of_absentees(
             break;
         }
     }
-    let absent = next.validators().iter().filter(|it| !present.contains(&it.network_key));
-    if absent.clone().map(|it| it.weight).sum::<u64>() > next.total_weight() - next.quorum() {
-        let names = absent.map(|it| &it.name[..]).collect::<Vec<_>>().join(", ");
-        out.note(format_args!(
-            "warning: this node is not connected to {names}; \
-             after the change, the chain stops unless enough of them run"
-        ));
+    // A follower need not be connected to the validators, but it sees who votes.
+    if current.index_of(&status.network_key).is_none() {
+        let voters = client.block_tree().await?.high_qc.signers;
+        let voting = current.validators().iter().filter(|it| voters.contains(&it.name));
+        present.extend(voting.map(|it| it.network_key));
     }
-    Ok(())
+    let absent = next.validators().iter().filter(|it| !present.contains(&it.network_key));
+    let is_halting =
+        absent.clone().map(|it| it.weight).sum::<u64>() > next.total_weight() - next.quorum();
+    Ok(is_halting.then(|| absent.map(|it| &it.name[..]).collect::<Vec<_>>().join(", ")))
 }

@@ -126,3 +126,25 @@ fn only_a_quorum_for_one_change_in_one_epoch_is_accepted() {
     cluster.nodes().iter().for_each(|node| node.kill());
     assert_eq!(approve(&cluster, "c.json", 0).json()["changes"], json!(["remove node3"]));
 }
+
+#[test]
+fn a_change_that_would_leave_no_running_quorum_needs_force() {
+    let cluster = Cluster::builder(FHS).validators(1).followers(1).init();
+    cluster.node(0).start();
+    let (ours, theirs) = (cluster.node(0).peer_address(), cluster.node(1).peer_address());
+    let clash = format!("--add node1/validator.json --address node1={ours}");
+    assert_eq!(propose(&cluster, 0, "bad.json", &clash).fails_with("would both be at"), 3);
+    cluster.run(&words("key rotate --home node0 --address elsewhere:7600")).ok();
+    let moved = propose(&cluster, 0, "moved.json", "--rotate node0/validator.json");
+    assert!(moved.stderr.contains("add --address node0=elsewhere:7600"), "{moved}");
+
+    let flags = format!("--add node1/validator.json --address node1={theirs}");
+    propose(&cluster, 0, "add.json", &flags).ok();
+    approve(&cluster, "add.json", 0).json();
+    assert_eq!(submit(&cluster, 0, "add.json").fails_with("no sign of node1"), 3);
+    cluster.commit(0);
+    assert_eq!(cluster.rpc(0).status()["epoch"], 0);
+    assert_eq!(submit(&cluster, 0, "add.json --force").json()["epoch"], 1);
+    cluster.start_all();
+    cluster.commit(0);
+}

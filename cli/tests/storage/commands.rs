@@ -37,6 +37,8 @@ fn a_running_node_is_verified_backed_up_and_exported_and_others_start_from_the_c
 
     assert_eq!(db(&cluster, "restore backup --home node1").json()["height"], backup["height"]);
     db(&cluster, "restore accounts --home node1").fails_with("there is no database");
+    db(&cluster, "restore blocks --home node1").fails_with("use `fhs db import`");
+    db(&cluster, "import backup --home node1").fails_with("use `fhs db restore`");
     db(&cluster, "import genesis.json --home node2").fails_with("did not write it");
     assert_eq!(db(&cluster, "import blocks --home node2").json()["height"], export["to"]);
     assert_eq!(db(&cluster, "import blocks --home node2").json()["imported"], 0);

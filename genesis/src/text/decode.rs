@@ -8,6 +8,26 @@ use crate::{Error, Problem};
 
 /// Reads a text file of at most `max_bytes`. Every line of the result ends in `\n` alone.
 pub fn read(path: &Path, max_bytes: u64) -> Result<String, Error> {
+    decode(read_bytes(path, max_bytes)?).map_err(|problem| problem.in_file(path))
+}
+
+/// [`read`], for a file of which only the ASCII counts, so that its code page need not be known.
+pub(crate) fn read_any_code_page(path: &Path, max_bytes: u64) -> Result<String, Error> {
+    // Latin-1 gets the no-break space right, which Western code pages put between thousands.
+    let latin1 = |bytes| {
+        Ok(String::from_utf8(bytes).unwrap_or_else(|error| {
+            let chunks = error.as_bytes().utf8_chunks();
+            chunks
+                .flat_map(|it| {
+                    it.valid().chars().chain(it.invalid().iter().map(|&byte| byte.into()))
+                })
+                .collect()
+        }))
+    };
+    decode_with(read_bytes(path, max_bytes)?, latin1).map_err(|problem| problem.in_file(path))
+}
+
+fn read_bytes(path: &Path, max_bytes: u64) -> Result<Vec<u8>, Error> {
     let failed = |cause| Error::Read { path: path.to_owned(), cause };
     let too_large =
         || Problem::new(format!("the file is over the limit of {max_bytes} bytes")).in_file(path);
@@ -22,11 +42,18 @@ pub fn read(path: &Path, max_bytes: u64) -> Result<String, Error> {
     if bytes.len() as u64 > max_bytes {
         return Err(too_large());
     }
-    decode(bytes).map_err(|problem| problem.in_file(path))
+    Ok(bytes)
 }
 
 /// The text in `bytes`, as [`read`] would give it for a file.
 pub fn decode(bytes: Vec<u8>) -> Result<String, Problem> {
+    decode_with(bytes, utf8)
+}
+
+fn decode_with(
+    bytes: Vec<u8>,
+    unmarked: fn(Vec<u8>) -> Result<String, Problem>,
+) -> Result<String, Problem> {
     let mut text = match bytes[..] {
         [0xff, 0xfe, 0, 0, ..] | [0, 0, 0xfe, 0xff, ..] => {
             return Err(Problem::new("the file is in UTF-32; save it as UTF-8"));
@@ -38,7 +65,7 @@ pub fn decode(bytes: Vec<u8>) -> Result<String, Problem> {
         // With no mark, the zero half of the first character gives UTF-16 away.
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(&bytes, u16::from_le_bytes)?,
         [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(&bytes, u16::from_be_bytes)?,
-        _ => utf8(bytes)?,
+        _ => unmarked(bytes)?,
     };
     // Old DOS tools end a file with Ctrl-Z, and each careless tool adds one more mark.
     text.truncate(text.trim_end_matches('\u{1a}').len());
@@ -52,7 +79,8 @@ pub fn decode(bytes: Vec<u8>) -> Result<String, Problem> {
 fn utf8(bytes: Vec<u8>) -> Result<String, Problem> {
     String::from_utf8(bytes).map_err(|error| {
         let (valid, rest) = error.as_bytes().split_at(error.utf8_error().valid_up_to());
-        let line = 1 + valid.iter().filter(|&&byte| byte == b'\n').count();
+        let count = |end| valid.iter().filter(|&&byte| byte == end).count();
+        let line = 1 + count(b'\n').max(count(b'\r'));
         let cause = format!("byte {:#04x} is not UTF-8; save the file as UTF-8", rest[0]);
         Problem::at(format!("line {line}"), cause)
     })

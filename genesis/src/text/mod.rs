@@ -7,6 +7,7 @@ mod decode;
 mod parse;
 mod write;
 
+pub(crate) use decode::read_any_code_page;
 pub use decode::{decode, read};
 pub use parse::{nearest, parse_json, parse_toml, read_json};
 pub(crate) use write::pretty;

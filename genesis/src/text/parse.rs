@@ -121,7 +121,29 @@ fn explain(message: &str) -> String {
         Some("unknown variant") => format!("unknown value \"{name}\"; {}", advice()),
         Some("missing field") => format!("the key \"{name}\" is missing"),
         Some("duplicate field") => format!("the key \"{name}\" appears twice"),
-        _ => printable(message.trim_end()),
+        _ => printable(&explain_type(message.trim_end())),
+    }
+}
+
+/// Serde names Rust's types, and does not say that only the quotes are at fault.
+fn explain_type(message: &str) -> String {
+    let Some((found, expected)) = message.rsplit_once(", expected ") else {
+        return message.into();
+    };
+    let quoted = found.strip_prefix("invalid type: string \"").and_then(|it| it.strip_suffix('"'));
+    let is_count =
+        ["u8", "u16", "u32", "u64", "usize"].contains(&expected.trim_start_matches("a nonzero "));
+    match quoted {
+        Some(text)
+            if is_count && text.parse::<u64>().is_ok()
+                || expected == "a boolean" && text.parse::<bool>().is_ok() =>
+        {
+            format!("the quotes make this text; write {text} without them")
+        }
+        _ if is_count && found.starts_with("invalid type") => {
+            format!("{found}, expected a whole number in digits")
+        }
+        _ => message.into(),
     }
 }
 

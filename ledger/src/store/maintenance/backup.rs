@@ -50,6 +50,13 @@ impl Store {
     ) -> Result<Restored> {
         let origin = genesis.chain_state()?;
         let genesis_hash = origin.summary().block;
+        if backup.is_file() {
+            return Err(StoreError::refused(format!(
+                "{} is a file, and a backup is the directory that `fhs db backup` wrote; for the \
+                 file that `fhs db export` wrote, use `fhs db import`",
+                backup.display()
+            )));
+        }
         require_database(backup, genesis_hash)?;
         // Files that are copied while they change make no database.
         if let Ok(file) = File::open(backup.join(LOCK_FILE)) {

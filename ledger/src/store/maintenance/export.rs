@@ -1,14 +1,18 @@
 //! Files of blocks, to carry a chain between databases.
 //!
 //! A file is `fhs-blocks`, a version byte and the genesis hash; then [`BlockRange`]s in Borsh, each
-//! behind its length as four little-endian bytes; then a length of zero.
+//! behind its length as four little-endian bytes; then a length of zero. After that, behind its
+//! length, comes the list of blocks that the last proof certifies above its own. Older files lack
+//! it, and older releases stop reading before it.
 
 use std::fs::{self, File};
-use std::io::{self, BufReader, BufWriter, Read, Seek, Write};
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek, Write};
 use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::Arc;
 
+use borsh::BorshDeserialize;
+use bytes::Bytes;
 use fhs_consensus::{Block, Commit, Committed, Hash, Height, Invalid, encode};
 use rayon::prelude::*;
 
@@ -17,6 +21,7 @@ use crate::store::error::{Result, StoreError};
 use crate::store::execute::Executor;
 use crate::store::handle::Store;
 use crate::store::progress::Progress;
+use crate::store::voting::Save;
 
 const MAGIC: [u8; 10] = *b"fhs-blocks";
 const VERSION: u8 = 1;
@@ -50,18 +55,35 @@ impl Store {
             let (mut out, failed) = (BufWriter::new(&file), StoreError::at(path));
             borsh::to_writer(&mut out, &(MAGIC, VERSION, self.genesis_hash())).map_err(&failed)?;
             let (mut done, total) = (0, last.since(first) + 1);
+            let mut above = Vec::new();
             while done < total {
                 let range = self.db.range(first + done, last, SEGMENT_BLOCKS, SEGMENT_BYTES)?;
                 borsh::to_writer(&mut out, &encode(&range)).map_err(&failed)?;
                 done += range.blocks.len() as u64;
+                above = range.proof.headers;
                 progress(Progress { stage: "blocks", done, total });
             }
-            out.write_all(&[0; 4]).and_then(|()| out.flush()).map_err(&failed)?;
+            let above =
+                above.iter().skip(1).filter_map(|it| self.raw_block(&it.hash()).transpose());
+            let above = above.collect::<Result<Vec<_>>>()?;
+            borsh::to_writer(&mut out, &(0u32, encode(&above))).map_err(&failed)?;
+            out.flush().map_err(&failed)?;
             file.sync_all().map_err(&failed)?;
             sync_parent(path)?;
             out.stream_position().map_err(&failed)
         };
         write().inspect_err(|_| drop(fs::remove_file(path)))
+    }
+
+    /// The blocks above the last committed one that its proof certifies, and that are not here.
+    pub fn lacking_certified(&self) -> Result<Vec<Hash>> {
+        let chain = self.chain();
+        let headers = self.finality_proof(chain.height())?.map(|it| it.headers).unwrap_or_default();
+        let mut lacking = Vec::new();
+        for header in headers.iter().skip(1).filter(|it| it.epoch == chain.epoch().number()) {
+            lacking.extend(self.raw_block(&header.hash())?.is_none().then(|| header.hash()));
+        }
+        Ok(lacking)
     }
 }
 
@@ -76,6 +98,13 @@ impl Executor {
             };
             StoreError::refused(format!("cannot read {}: {cause}", path.display()))
         };
+        if path.is_dir() {
+            return Err(StoreError::refused(format!(
+                "{} is a directory, and an export is the file that `fhs db export` wrote; for the \
+                 directory that `fhs db backup` wrote, use `fhs db restore`",
+                path.display()
+            )));
+        }
         let file = File::open(path).map_err(damaged)?;
         let total = file.metadata().map_err(damaged)?.len();
         let mut input = BufReader::new(file);
@@ -95,16 +124,32 @@ impl Executor {
 
         let (before, mut done) = (self.store.height(), 0);
         let mut read_all = || {
-            while let Some(range) = read_range(&mut input).map_err(damaged)? {
+            while let Some(range) = read_segment::<BlockRange>(&mut input).map_err(damaged)? {
                 done += range.blocks.iter().map(|block| block.len() as u64).sum::<u64>();
                 self.commit_range(range)?;
                 progress(Progress { stage: "bytes", done, total });
             }
-            Ok(())
+            if input.fill_buf().map_err(damaged)?.is_empty() {
+                return Ok(());
+            }
+            self.save_certified(read_segment(&mut input).map_err(damaged)?.unwrap_or_default())
         };
         let read: Result<()> = read_all();
         read.and(self.store.sync())?;
         Ok(self.store.height().since(before))
+    }
+
+    /// The next block must extend the highest certified one, so some validator has to hold that.
+    fn save_certified(&self, blocks: Vec<Bytes>) -> Result<()> {
+        let (wanted, chain) = (self.store.lacking_certified()?, self.store.chain());
+        for encoded in blocks {
+            let block = Block::decode(encoded)?;
+            if wanted.contains(&block.hash()) {
+                block.signed_header().verify_signature(chain.epoch())?;
+                self.store.save(Save { blocks: &[Arc::new(block)], ..Save::default() })?;
+            }
+        }
+        Ok(())
     }
 
     /// Checks that a range is final and goes on from the store's chain, and commits it.
@@ -150,7 +195,7 @@ fn read_heading(input: &mut impl Read) -> io::Result<(u8, Hash)> {
     borsh::from_slice(rest.ok_or_else(|| io::Error::other("`fhs db export` did not write it"))?)
 }
 
-fn read_range(input: &mut impl Read) -> io::Result<Option<BlockRange>> {
+fn read_segment<T: BorshDeserialize>(input: &mut impl Read) -> io::Result<Option<T>> {
     let mut length = [0; 4];
     input.read_exact(&mut length)?;
     match u32::from_le_bytes(length) {
