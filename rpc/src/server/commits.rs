@@ -44,6 +44,7 @@ impl Recent {
 
 /// Word of a watched transaction.
 #[derive(Clone)]
+#[allow(clippy::large_enum_variant, reason = "nearly all news is final")]
 pub(super) enum News {
     /// It has a receipt that will never change.
     Final(TransactionStatus),
