@@ -67,6 +67,15 @@ groups:
           summary: "{{ $labels.node }} does not answer"
           runbook: docs/runbook.md#fhsnodedown
 
+      # The node's own verdict: these reasons do not pass by themselves.
+      - alert: FhsNodeBroken
+        expr: fhs_health_reason{level=~"dead|broken"} == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.node }} cannot do its job until its operator acts: {{ $labels.code }}"
+          runbook: docs/runbook.md#fhsnodebroken
+
       - alert: FhsNodeNotReady
         expr: fhs_ready == 0
         for: 5m
@@ -74,6 +83,19 @@ groups:
         annotations:
           summary: "{{ $labels.node }} is not ready; its /health says why"
           runbook: docs/runbook.md#fhsnodenotready
+
+      # The warnings that are left out have alerts of their own.
+      - alert: FhsNodeWarning
+        expr: |
+          fhs_health_reason{
+            level="warning",
+            code!~"validators_away|blacklisted|clock_drifting|disk_low|mempool_full"
+          } == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.node }} works, but warns of {{ $labels.code }}"
+          runbook: docs/runbook.md#fhsnodewarning
 
       - alert: FhsNodeLagging
         expr: fhs_sync_lag_blocks > 100

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::process::{Command, Stdio};
 
 use fhs_testkit::{
-    Cluster, Node, PATIENCE, Ports, Value, http_get, json, wait_for, wait_until, wait_within,
+    Clock, Cluster, Node, PATIENCE, Ports, Value, http_get, json, wait_until, wait_within,
 };
 
 const FHS: &str = env!("CARGO_BIN_EXE_fhs");
@@ -202,16 +202,6 @@ fn expiry_and_pruning_show() {
     wait_positive(cluster.node(0), &["fhs_mempool_dropped_total", "fhs_earliest_height"]);
 }
 
-#[track_caller]
-fn wait_unready(node: &Node, code: &str) -> Value {
-    wait_for(&format!("/health to say {code}"), || {
-        let (status, body) = node.health()?;
-        let reasons = body["reasons"].as_array().unwrap();
-        assert_eq!(status, if reasons.is_empty() { 200 } else { 503 }, "{body}");
-        reasons.iter().any(|reason| reason["code"] == code).then_some(body)
-    })
-}
-
 #[test]
 fn a_node_without_a_quorum_is_live_but_not_ready() {
     let cluster = Cluster::builder(FHS).start();
@@ -219,7 +209,7 @@ fn a_node_without_a_quorum_is_live_but_not_ready() {
     node.wait_ready();
     cluster.node(2).kill();
     cluster.node(3).kill();
-    wait_unready(node, "no_quorum");
+    node.wait_reason("no_quorum");
     assert_eq!(http_get(node.monitoring_address(), "/health/live").unwrap().0, 200);
     cluster.node(2).start();
     node.wait_ready();
@@ -229,21 +219,19 @@ fn a_node_without_a_quorum_is_live_but_not_ready() {
 fn a_connected_chain_that_cannot_commit_is_not_ready() {
     let cluster =
         Cluster::builder(FHS).param("timeout_ms", 300).param("max_timeout_ms", 1000).init();
-    // Without their validator keys, two nodes answer their peers but never vote.
-    let keys = |index: usize| cluster.node(index).home().join("keys/validator.key");
-    for index in [2, 3] {
-        fs::rename(keys(index), cluster.dir().join(format!("aside{index}"))).unwrap();
+    let clocks = [2, 3].map(|index| Clock::attach(cluster.node(index), 0));
+    cluster.start_all();
+    cluster.commit(0);
+    // With their clocks set back, two nodes answer their peers but vote for none of their blocks.
+    for (index, clock) in (2..).zip(&clocks) {
+        clock.set(-3600);
+        cluster.node(index).wait_reason("clock_skewed");
     }
-    cluster.nodes().iter().for_each(Node::start);
-    let node = cluster.node(0);
-    node.wait_ready();
-    let transaction = cluster.transaction();
-    cluster.rpc(0).send(&transaction).unwrap();
-    wait_unready(node, "stalled");
+    let (node, load) = (cluster.node(0), cluster.load(&[0], 5));
+    node.wait_reason("stalled");
     wait_positive(node, &["fhs_commit_overdue", "fhs_work_waiting"]);
 
-    fs::rename(cluster.dir().join("aside2"), keys(2)).unwrap();
-    cluster.node(2).restart();
-    cluster.rpc(0).wait_committed(&[transaction.hash()]);
+    clocks.iter().for_each(|clock| clock.set(0));
+    cluster.rpc(0).wait_committed(&load.stop());
     node.wait_ready();
 }

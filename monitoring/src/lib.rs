@@ -10,17 +10,20 @@
 
 #![doc(hidden)]
 
+mod client;
 mod config;
 mod health;
+pub mod log;
 mod metrics;
 mod server;
 #[cfg(test)]
 mod tests;
 
+pub use client::ask;
 pub use config::{ConfigError, Target, write_config};
-pub use health::{Health, Pulse};
+pub use health::{Code, Findings, Health, Pulse, Reason, Severity, Verdict, some_of};
 pub use metrics::{
     By, Channel, Direction, MempoolMetrics, MethodMetrics, Metrics, NetworkMetrics, NodeInfo,
     Outcome, PeerFault, Refusal, RpcLimit, RpcMetrics, Stage, StoreMetrics, SyncMetrics,
 };
-pub use server::{ServeError, Server, serve};
+pub use server::{MAX_CONNECTIONS, ServeError, Server, serve, serve_at_most};

@@ -17,10 +17,10 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Mutex;
 use tokio::task::{AbortHandle, JoinHandle, JoinSet};
 
-use crate::health::{Health, Report};
+use crate::health::{Health, Verdict};
 
 /// Past this, a new connection displaces the oldest, so idle ones cannot lock a probe out.
-const MAX_CONNECTIONS: usize = 64;
+pub const MAX_CONNECTIONS: usize = 64;
 /// For the whole of a connection, which serves one request.
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_REQUEST_BYTES: usize = 16 << 10;
@@ -63,14 +63,23 @@ impl Drop for Server {
 
 /// Serves `health` and its metrics on `address`. A port that is in use is an error.
 pub async fn serve(address: SocketAddr, health: Arc<Health>) -> Result<Server, ServeError> {
+    serve_at_most(address, health, MAX_CONNECTIONS).await
+}
+
+/// [`serve`], with room for only so many connections. There must be room for one.
+pub async fn serve_at_most(
+    address: SocketAddr,
+    health: Arc<Health>,
+    max_connections: usize,
+) -> Result<Server, ServeError> {
     let fail = |source| ServeError { address, source };
     let listener = TcpListener::bind(address).await.map_err(fail)?;
     let address = listener.local_addr().map_err(fail)?;
     let endpoints = Endpoints { health, scraping: Arc::default() };
-    Ok(Server { address, task: tokio::spawn(accept(listener, endpoints)) })
+    Ok(Server { address, task: tokio::spawn(accept(listener, endpoints, max_connections)) })
 }
 
-async fn accept(listener: TcpListener, endpoints: Endpoints) {
+async fn accept(listener: TcpListener, endpoints: Endpoints, max_connections: usize) {
     let mut connections = JoinSet::new();
     let mut oldest_first = Vec::<AbortHandle>::new();
     loop {
@@ -84,8 +93,10 @@ async fn accept(listener: TcpListener, endpoints: Endpoints) {
         };
         while connections.try_join_next().is_some() {}
         oldest_first.retain(|connection| !connection.is_finished());
-        if oldest_first.len() >= MAX_CONNECTIONS {
+        if oldest_first.len() >= max_connections {
             oldest_first.remove(0).abort();
+            // Its descriptor is free only once its task has ended.
+            connections.join_next().await;
         }
         oldest_first.push(connections.spawn(endpoints.clone().converse(stream)));
     }
@@ -122,8 +133,8 @@ impl Endpoints {
         }
         match path.trim_end_matches('/') {
             "/metrics" => self.scrape().await,
-            "/health" | "/health/ready" => self.judge(|report| report.ready),
-            "/health/live" => self.judge(|report| report.live),
+            "/health" | "/health/ready" => self.judge(|verdict| verdict.ready),
+            "/health/live" => self.judge(|verdict| verdict.live),
             _ => respond(StatusCode::NOT_FOUND, TEXT, "try /metrics, /health or /health/live\n"),
         }
     }
@@ -140,10 +151,11 @@ impl Endpoints {
         }
     }
 
-    fn judge(&self, passes: fn(&Report) -> bool) -> Response<Full<Bytes>> {
-        let report = self.health.report();
-        let status = if passes(&report) { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
-        respond(status, "application/json", format!("{}\n", serde_json::json!(report)))
+    fn judge(&self, passes: fn(&Verdict) -> bool) -> Response<Full<Bytes>> {
+        let verdict = self.health.verdict();
+        let status =
+            if passes(&verdict) { StatusCode::OK } else { StatusCode::SERVICE_UNAVAILABLE };
+        respond(status, "application/json", format!("{}\n", serde_json::json!(verdict)))
     }
 }
 

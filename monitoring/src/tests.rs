@@ -1,8 +1,10 @@
 //! Metrics and health, on a chain of hand-made blocks.
 
+mod verdicts;
+
 use std::path::Path;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use fhs_consensus::crypto::{SecretKeys, Signer};
 use fhs_consensus::limits::PROTOCOL_VERSION;
@@ -60,6 +62,10 @@ impl Node {
 
     /// Shows the metrics a block of `view` as it arrives, is certified and commits.
     fn commit(&mut self, view: u64, voters: &[ValidatorIndex], transactions: u8) {
+        self.commit_at(self.state.summary().time_us + 1_000_000, view, voters, transactions);
+    }
+
+    fn commit_at(&mut self, time_us: u64, view: u64, voters: &[ValidatorIndex], transactions: u8) {
         let (epoch, parent, view) = (self.state.epoch(), self.state.summary(), View(view));
         let transactions = (0..transactions).map(|byte| Transaction::new(vec![byte])).collect();
         let body = Body { system: Vec::new(), transactions };
@@ -78,7 +84,7 @@ impl Node {
             epoch: 0,
             view,
             height: parent.height + 1,
-            time_us: parent.time_us + 1_000_000,
+            time_us,
             author: self.state.primary(view),
             parent: qc.clone(),
             agg_qc: None,
@@ -107,10 +113,10 @@ impl Node {
         }
     }
 
-    fn reasons_in(&self, seconds: u64) -> Vec<&'static str> {
-        let report = self.health.report_at(Instant::now() + Duration::from_secs(seconds));
-        assert_eq!(report.ready, report.reasons.is_empty());
-        report.reasons.iter().map(|reason| reason.code).collect()
+    fn reasons_in(&self, seconds: u64) -> Vec<String> {
+        let verdict = self.health.verdict_in(Duration::from_secs(seconds));
+        assert_eq!(verdict.ready, verdict.reasons.is_empty());
+        verdict.reasons.into_iter().map(|reason| reason.code).collect()
     }
 }
 
@@ -217,59 +223,10 @@ fn hooks_run_only_for_a_scrape() {
 }
 
 #[test]
-fn a_node_is_not_ready_before_it_has_a_chain() {
-    let report = Health::new(Metrics::new()).report();
-    assert_eq!((report.live, report.ready, report.reasons[0].code), (true, false, "starting"));
-}
-
-#[test]
-fn a_validator_needs_a_quorum_and_a_follower_a_peer() {
-    let (validator, follower) = (Node::new(0), Node::new(50));
-    assert_eq!(follower.reasons_in(0), ["no_peers"]);
-    for peer in [1, 60] {
-        validator.metrics.set_reachable(key(peer), true);
-    }
-    follower.metrics.set_reachable(key(60), true);
-    assert_eq!(validator.reasons_in(0), ["no_quorum"]);
-    assert!(follower.reasons_in(0).is_empty());
-    validator.metrics.set_reachable(key(2), true);
-    validator.shows(&["fhs_ready 1"]);
-    validator.metrics.sync.syncing.set(1);
-    assert_eq!(validator.reasons_in(0), ["syncing"]);
-    validator.shows(&["fhs_ready 0"]);
-}
-
-#[test]
-fn silence_is_a_stall_only_when_a_commit_is_due() {
-    let node = Node::connected();
-    assert!(node.reasons_in(100).is_empty(), "an idle chain commits once a heartbeat");
-    assert_eq!(node.reasons_in(200), ["stalled"]);
-    node.metrics.set_work_waiting(true);
-    assert!(node.reasons_in(0).is_empty());
-    assert_eq!(node.reasons_in(13), ["stalled"]);
-    node.metrics.set_work_waiting(false);
-    assert!(node.reasons_in(13).is_empty());
-}
-
-#[test]
-fn a_task_may_rest_but_not_hang_or_end() {
-    let node = Node::connected();
-    let pulse = node.health.pulse("executor");
-    pulse.beat();
-    assert!(node.reasons_in(0).is_empty());
-    assert_eq!(node.reasons_in(31), ["task_stuck"]);
-    pulse.rest();
-    assert!(node.reasons_in(31).is_empty());
-    drop(pulse);
-    assert_eq!(node.reasons_in(0), ["task_stopped"]);
-    assert!(!node.health.report().live);
-}
-
-#[test]
 fn the_manual_lists_exactly_the_metrics_that_exist() {
     let node = Node::connected();
     node.metrics.rpc.method("fhs_status");
-    let text = node.metrics.render();
+    let text = node.health.render_metrics();
     let names = text.lines().filter_map(|line| line.strip_prefix("# TYPE fhs_")?.split(' ').next());
     let manual = Path::new(env!("CARGO_MANIFEST_DIR")).join("../docs/monitoring.md");
     let manual = std::fs::read_to_string(manual).unwrap();

@@ -129,6 +129,30 @@ tests:
               summary: stuck is not ready; its /health says why
               runbook: docs/runbook.md#fhsnodenotready
 
+  - name: a reason that needs the operator is critical, and a warning is not repeated
+    interval: 1m
+    input_series:
+      - { series: 'fhs_health_reason{node="a", code="no_key", level="broken"}', values: 1x6 }
+      - { series: 'fhs_health_reason{node="a", code="syncing", level="unready"}', values: 1x6 }
+      - { series: 'fhs_health_reason{node="a", code="disk_low", level="warning"}', values: 1x6 }
+      - { series: 'fhs_health_reason{node="a", code="log_stuck", level="warning"}', values: 1x6 }
+      - { series: 'fhs_health_reason{node="b", code="no_key", level="broken"}', values: 1 0x5 }
+    alert_rule_test:
+      - alertname: FhsNodeBroken
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: critical, node: a, code: no_key, level: broken }
+            exp_annotations:
+              summary: "a cannot do its job until its operator acts: no_key"
+              runbook: docs/runbook.md#fhsnodebroken
+      - alertname: FhsNodeWarning
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: warning, node: a, code: log_stuck, level: warning }
+            exp_annotations:
+              summary: a works, but warns of log_stuck
+              runbook: docs/runbook.md#fhsnodewarning
+
   - name: a node that catches up at once is not lagging
     interval: 1m
     input_series:

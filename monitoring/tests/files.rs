@@ -33,7 +33,8 @@ fn every_alert_has_a_firing_test_and_a_runbook_entry() {
     let [rules, tests, runbook] = ["alerts.yml", "tests/alerts.test.yml", "../docs/runbook.md"]
         .map(|path| fs::read_to_string(source(path)).unwrap());
     let alerts: Vec<_> = rules.lines().filter_map(|l| l.trim().strip_prefix("- alert: ")).collect();
-    let entries: Vec<_> = runbook.lines().filter_map(|line| line.strip_prefix("## ")).collect();
+    let headings = runbook.lines().filter_map(|line| line.strip_prefix("## "));
+    let entries: Vec<_> = headings.filter(|heading| heading.starts_with("Fhs")).collect();
     assert_eq!(alerts, entries);
     for alert in alerts {
         let link = format!("runbook: docs/runbook.md#{}\n", alert.to_lowercase());

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
-use fhs_consensus::{Hash, Transaction};
+use fhs_consensus::{Hash, Height, Transaction};
 use fhs_genesis::Address;
+use fhs_monitoring::{Health, Verdict};
 use fhs_rpc::server::{Admission, Event, Node, NodeStatus, Refusal, Tree, Whereabouts};
 use fhs_rpc::types::{MempoolSummary, Peer, PendingTransaction};
 use futures::FutureExt;
@@ -13,20 +14,29 @@ use tokio::sync::broadcast;
 use crate::driver::{Shared, Standing};
 use crate::network::PeerInfo;
 
-pub(crate) struct Api(pub(crate) Arc<Shared>);
+pub(crate) struct Api {
+    pub(crate) shared: Arc<Shared>,
+    pub(crate) health: Arc<Health>,
+    pub(crate) halt_height: Option<Height>,
+}
 
 impl Node for Api {
     fn status(&self) -> NodeStatus {
-        let sync = self.0.network.sync_status();
-        let view = self.0.standing.borrow().view;
-        let peers = self.0.network.peers().len();
+        let sync = self.shared.network.sync_status();
+        let view = self.shared.standing.borrow().view;
+        let peers = self.shared.network.peers().len();
         NodeStatus {
             view,
             syncing: sync.syncing,
             target: sync.target,
             peers,
-            network_key: self.0.identity,
+            network_key: self.shared.identity,
+            halt_height: self.halt_height,
         }
+    }
+
+    fn verdict(&self) -> Verdict {
+        self.health.recent_verdict()
     }
 
     fn peers(&self) -> Vec<Peer> {
@@ -38,48 +48,48 @@ impl Node for Api {
             height: peer.height.0,
             clock_ahead_ms: peer.clock_ahead_us / 1000,
         };
-        self.0.network.peers().into_iter().map(describe).collect()
+        self.shared.network.peers().into_iter().map(describe).collect()
     }
 
     fn tree(&self) -> BoxFuture<'_, Option<Tree>> {
         let Standing { view, high_qc, committed, uncommitted, .. } =
-            self.0.standing.borrow().clone();
+            self.shared.standing.borrow().clone();
         ready(Some(Tree { committed, blocks: uncommitted, high_qc, view })).boxed()
     }
 
     fn submit(&self, transactions: Vec<Transaction>) -> BoxFuture<'_, Vec<Admission>> {
         // Against a stale state, a good transaction could be refused as an overdraft.
-        if self.0.network.sync_status().syncing {
+        if self.shared.network.sync_status().syncing {
             return ready(vec![Admission::Refused(Refusal::Unavailable); transactions.len()])
                 .boxed();
         }
-        self.0.submit(transactions).boxed()
+        self.shared.submit(transactions).boxed()
     }
 
     fn is_full(&self) -> bool {
-        self.0.mempool.lock().is_full()
+        self.shared.mempool.lock().is_full()
     }
 
     fn whereabouts(&self, hash: &Hash) -> Whereabouts {
-        self.0.mempool.whereabouts(hash)
+        self.shared.mempool.whereabouts(hash)
     }
 
     fn next_nonce(&self, sender: &Address) -> u64 {
-        self.0.mempool.lock().next_nonce(sender)
+        self.shared.mempool.lock().next_nonce(sender)
     }
 
     fn mempool(&self) -> MempoolSummary {
-        self.0.mempool.lock().summary()
+        self.shared.mempool.lock().summary()
     }
 
     fn pending(&self, after: u64, limit: usize) -> Vec<PendingTransaction> {
         // Consensus needs the lock too, so the sorting is done without it.
-        let mut order: Vec<_> = (self.0.mempool.lock().entries())
+        let mut order: Vec<_> = (self.shared.mempool.lock().entries())
             .filter(|entry| entry.number > after)
             .map(|entry| (entry.number, entry.transaction.hash()))
             .collect();
         order.sort_unstable_by_key(|&(number, _)| number);
-        let pool = self.0.mempool.lock();
+        let pool = self.shared.mempool.lock();
         let entries = order.iter().filter_map(|(_, hash)| pool.get(hash)).take(limit);
         entries
             .map(|entry| PendingTransaction {
@@ -95,6 +105,6 @@ impl Node for Api {
     }
 
     fn events(&self) -> broadcast::Receiver<Event> {
-        self.0.events.subscribe()
+        self.shared.events.subscribe()
     }
 }

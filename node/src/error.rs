@@ -24,6 +24,11 @@ pub enum Error {
     Rpc(#[from] fhs_rpc::server::ServerError),
     #[error(transparent)]
     Metrics(#[from] fhs_monitoring::ServeError),
+    #[error(
+        "the node has executed block {height} already, so it cannot halt at {halt_height}; start \
+         it without a halt height, or with a later one"
+    )]
+    PastHaltHeight { height: u64, halt_height: u64 },
     #[error("cannot start the {task} thread: {cause}")]
     Thread { task: &'static str, cause: io::Error },
     #[error("the {task} task has died, so the node stops")]

@@ -10,11 +10,13 @@ mod clock;
 mod config;
 mod driver;
 mod error;
+mod halt;
 mod mempool;
 mod network;
 mod node;
 mod sync;
 mod threads;
+mod verdict;
 
 pub use config::{Config, LogConfig, LogFormat, MempoolConfig, MetricsConfig, StorageConfig};
 pub use error::Error;

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use fhs_consensus::{NetworkKey, Startup};
+use fhs_consensus::{Height, NetworkKey, Startup};
 use fhs_genesis::{Genesis, Home, Keys};
 use fhs_ledger::store::{BackupServer, MarkPlaces, Recovered};
 use fhs_ledger::{Application, Executor, Store};
-use fhs_monitoring::{Health, Metrics, NodeInfo};
+use fhs_monitoring::{Code, Health, Metrics, NodeInfo};
 use fhs_rpc::extension::Methods;
 use fhs_rpc::server::{Backend, Listener, Server};
 
@@ -16,7 +16,8 @@ use crate::driver::{self, Setup, Shared};
 use crate::mempool::{Mempool, saved};
 use crate::network::{Network, NetworkSetup, NetworkThreads};
 use crate::threads::Threads;
-use crate::{Config, Error, sync};
+use crate::verdict::{self, OpenFiles};
+use crate::{Config, Error, SnapshotMode, halt, sync};
 
 /// How often a validator that lacks the key its epoch names looks for it again.
 const KEY_SEARCH_EVERY: Duration = Duration::from_secs(5);
@@ -47,7 +48,11 @@ pub struct Node {
     keys: Keys,
     application: Arc<dyn Application>,
     methods: Methods,
+    halt_height: Option<Height>,
     shared: Arc<Shared>,
+    store: Arc<Store>,
+    health: Arc<Health>,
+    files: OpenFiles,
     threads: Threads,
     network: NetworkThreads,
     rpc: Server,
@@ -64,7 +69,17 @@ impl Node {
 
     /// The same, with JSON-RPC methods of the application's own.
     pub async fn start_with(launch: Launch, methods: Methods) -> Result<Self, Error> {
-        let Launch { home, genesis, config, keys, application } = launch;
+        Self::start_until(launch, methods, None).await
+    }
+
+    /// The same, for a node that executes no block above `halt_height`. Once it has executed that
+    /// one, [`Node::run_until`] stops it and returns `Ok`. A node that is past it is refused.
+    pub async fn start_until(
+        launch: Launch,
+        methods: Methods,
+        halt_height: Option<u64>,
+    ) -> Result<Self, Error> {
+        let Launch { home, genesis, mut config, keys, application } = launch;
         if application.name() != genesis.application {
             let found = application.name().to_owned();
             return Err(Error::Application { wanted: genesis.application, found });
@@ -74,6 +89,15 @@ impl Node {
         let marks = MarkPlaces::new(&home, config.storage.mark_dir.as_deref())?;
         let store =
             Store::open(&home.data_dir(), &genesis, &*application, config.storage.options())?;
+        if let Some(halt_height) = halt_height {
+            let height = store.height().0;
+            if height > halt_height {
+                return Err(Error::PastHaltHeight { height, halt_height });
+            }
+            // A snapshot is of whatever height the peers choose.
+            config.sync.snapshot = SnapshotMode::Never;
+        }
+        let halt_height = halt_height.map(Height);
         store.claim(identity)?;
         let mut mark = store.open_mark(&marks)?;
         let listener = Listener::bind(&config.rpc)?;
@@ -85,6 +109,7 @@ impl Node {
             data_dir: &home.data_dir(),
         });
         let health = Health::new(metrics.clone());
+        health.hold(Code::Starting, Some("the node has not started all of its parts yet".into()));
         let monitoring = fhs_monitoring::serve(config.metrics.listen, health.clone()).await?;
         let (network, network_threads) = Network::start(NetworkSetup {
             config: config.network.clone(),
@@ -113,7 +138,7 @@ impl Node {
         let restored = saved::restore(&mempool, &home.data_dir()).inspect_err(
             |error| tracing::warn!(%error, "cannot read the mempool saved at the last stop"),
         );
-        let mut threads = Threads::new(health);
+        let mut threads = Threads::new(health.clone());
         let setup = Setup {
             startup: Startup {
                 identity,
@@ -131,15 +156,19 @@ impl Node {
             mempool,
             network,
             metrics: metrics.clone(),
+            halt_height,
         };
         let shared = driver::start(setup, &mut threads)?;
         poll_on_scrape(&metrics, &shared, &store);
+        verdict::attach(&health, &shared);
+        let files = OpenFiles::note(&home, marks.written());
 
         let backups = BackupServer::start(store.clone()).inspect_err(|_| shared.stop())?;
-        let (node, genesis) = (Arc::new(Api(shared.clone())), Arc::new(genesis));
+        let node = Arc::new(Api { shared: shared.clone(), health: health.clone(), halt_height });
+        let genesis = Arc::new(genesis);
         let backend = Backend {
             node,
-            store,
+            store: store.clone(),
             executor,
             application: application.clone(),
             genesis: genesis.clone(),
@@ -147,6 +176,7 @@ impl Node {
         };
         let rpc = Server::start(listener, backend, &methods).inspect_err(|_| shared.stop())?;
         tracing::info!(rpc = %config.rpc.listen, metrics = %monitoring.local_addr(), "serving");
+        health.hold(Code::Starting, None);
         if restored.is_ok() {
             saved::forget(&home.data_dir());
         }
@@ -158,7 +188,11 @@ impl Node {
             keys,
             application,
             methods,
+            halt_height,
             shared,
+            store,
+            health,
+            files,
             threads,
             network,
             rpc,
@@ -167,7 +201,8 @@ impl Node {
         })
     }
 
-    /// Runs until `shutdown` resolves or some part fails, and then stops every part.
+    /// Runs until `shutdown` resolves, the halt height is reached or some part fails, and then
+    /// stops every part.
     pub async fn run_until(mut self, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
         let mut shutdown = std::pin::pin!(shutdown);
         let methods = self.methods.clone();
@@ -193,9 +228,16 @@ impl Node {
 
     /// Gives what to start again from if it stopped for a snapshot, which only a start can take.
     async fn run(mut self, shutdown: impl Future<Output = ()>) -> Result<Option<Launch>, Error> {
-        let mut needs_snapshot = false;
+        let mut shutdown = std::pin::pin!(shutdown);
+        let (mut needs_snapshot, mut halted_at) = (false, None);
+        let runtimes = [("network", self.shared.network.shared().runtime.clone())];
         let outcome = tokio::select! {
-            () = shutdown => Ok(()),
+            () = &mut shutdown => Ok(()),
+            height = halt::reached(&self.store, self.halt_height) => {
+                tracing::info!(%height, "reached the halt height");
+                halted_at = Some(height);
+                Ok(())
+            }
             () = sync::needs_snapshot(&self.shared.network, &self.config) => {
                 needs_snapshot = true;
                 Ok(())
@@ -204,7 +246,9 @@ impl Node {
             error = self.network.failed() => Err(error.into()),
             error = self.rpc.failed() => Err(error.into()),
             never = find_keys(&self.shared, &self.keys) => match never {},
+            never = verdict::watch(&self.health, &self.shared, &self.files, &runtimes) => match never {},
         };
+        self.health.hold(Code::Stopping, Some("the node is stopping".into()));
         tracing::info!("stopping");
         if outcome.is_err() {
             self.shared.stop();
@@ -212,6 +256,12 @@ impl Node {
         self.rpc.stop().await;
         self.shared.stop();
         let outcome = outcome.and(self.threads.join_all().await);
+        if let Some(height) = halted_at {
+            tokio::select! {
+                () = shutdown => {}
+                () = halt::wait_for_peers(&self.shared.network, height) => {}
+            }
+        }
         self.network.stop().await;
         if let Err(error) = saved::save(&self.shared.mempool, &self.home.data_dir()) {
             tracing::warn!(%error, "cannot save the mempool");

@@ -223,6 +223,18 @@ impl Node {
         wait_until(&format!("{} to be ready", self.name), is_ready);
     }
 
+    /// Waits until `/health` lists a reason or a warning with this code, and gives its message.
+    #[track_caller]
+    pub fn wait_reason(&self, code: &str) -> String {
+        wait_for(&format!("{} to say {code}", self.name), || {
+            let (status, body) = self.health()?;
+            assert_eq!(status == 200, body["reasons"] == json!([]), "{body}");
+            let lists = ["reasons", "warnings"].into_iter().filter_map(|it| body[it].as_array());
+            let reason = lists.flatten().find(|reason| reason["code"] == code)?;
+            reason["message"].as_str().map(str::to_owned)
+        })
+    }
+
     /// All that its processes have printed.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(&self.log_path).unwrap_or_default()).into_owned()

@@ -108,8 +108,10 @@ fn a_validator_never_goes_by_the_safety_record_in_another_node_s_database() {
     fs::rename(cluster.dir().join("second"), node.home().join("data")).unwrap();
     node.start();
     node.wait_log(SILENCE);
-    cluster.start_all();
+    node.wait_reason("lost_votes");
+    cluster.node(1).start();
     cluster.commit(3);
+    node.wait_ready();
     cluster.assert_one_chain();
 }
 

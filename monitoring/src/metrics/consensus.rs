@@ -7,6 +7,7 @@ use fhs_consensus::{Action, ChainState, Committed, Notice, View};
 use prometheus::{Gauge, Histogram, IntCounter, IntGauge};
 
 use super::labels::{By, Objection, Path, Stage};
+use super::peers::Peers;
 use super::registrar::{Registrar, SECONDS};
 use super::signed;
 use super::validators::Validators;
@@ -30,11 +31,12 @@ const BLOCK_TRANSACTIONS: &[f64] = &[0.0, 1.0, 4.0, 16.0, 64.0, 256.0, 1024.0, 4
 
 /// What [`Health`](crate::Health) needs to know of the chain.
 pub(crate) struct Standing {
-    pub(crate) height: u64,
-    pub(crate) is_validator: bool,
-    pub(crate) has_peers: bool,
-    pub(crate) reachable_weight: u64,
-    pub(crate) quorum_weight: u64,
+    pub(crate) chain: ChainState,
+    pub(crate) peers: Peers,
+    /// When the latest block arrived, committed or not, and the time in its header.
+    pub(crate) newest_block: Option<(Instant, u64)>,
+    /// How long work may wait for a commit.
+    pub(crate) patience: Duration,
     pub(crate) since_commit: Duration,
     /// Whether a working chain would have committed by now.
     pub(crate) is_overdue: bool,
@@ -46,7 +48,9 @@ struct Timing {
 }
 
 pub(super) struct Consensus {
-    pub(super) validators: Validators,
+    pub(super) peers: Peers,
+    validators: Validators,
+    newest_block: Option<(Instant, u64)>,
     state: Option<ChainState>,
     timings: BTreeMap<View, Timing>,
     /// The view that we last learnt to have a QC.
@@ -78,7 +82,9 @@ pub(super) struct Consensus {
 impl Consensus {
     pub(super) fn new(registrar: &Registrar, stage: By<Stage, Histogram>) -> Self {
         Self {
+            peers: Peers::default(),
             validators: Validators::new(registrar),
+            newest_block: None,
             state: None,
             timings: BTreeMap::new(),
             certified: View(0),
@@ -141,10 +147,16 @@ impl Consensus {
         self.epoch.set(signed(state.epoch().number()));
         self.block_time.set(summary.time_us as f64 / 1e6);
         self.validators.follow(state.epoch());
+        if self.state.as_ref().is_some_and(|last| last.epoch().number() != state.epoch().number()) {
+            self.peers.forget_failures();
+        }
         self.state = Some(state.clone());
     }
 
     pub(super) fn observe(&mut self, action: &Action, now: Instant) {
+        if let Action::Store(block) = action {
+            self.newest_block = Some((now, block.header().time_us));
+        }
         match action {
             // An idle chain leaves its last, empty blocks uncommitted until the next heartbeat.
             // Timing those would bury the latency that clients see.
@@ -195,6 +207,9 @@ impl Consensus {
         self.follow(state);
         self.certified = header.view;
         self.committed_at = now;
+        if self.newest_block.is_none_or(|(_, time_us)| time_us < header.time_us) {
+            self.newest_block = Some((now, header.time_us));
+        }
         self.waiting_since = self.waiting_since.map(|_| now);
     }
 
@@ -225,18 +240,17 @@ impl Consensus {
 
     pub(super) fn standing(&self, now: Instant) -> Option<Standing> {
         let state = self.state.as_ref()?;
-        let (epoch, params) = (state.epoch(), state.epoch().params());
+        let params = state.epoch().params();
         // Two views may fail at the longest timeout. On an idle chain a failed view can put the
         // commit off by two more heartbeats, since it takes blocks in consecutive views.
         let patience = Duration::from_millis(2 * params.max_timeout_ms).max(Duration::from_secs(5));
         let idle_patience = Duration::from_millis(3 * params.heartbeat_ms) + patience;
         let since_commit = now - self.committed_at;
         Some(Standing {
-            height: state.height().0,
-            is_validator: self.validators.own_weight(epoch) > 0,
-            has_peers: self.validators.has_peers(),
-            reachable_weight: self.validators.reachable_weight(epoch),
-            quorum_weight: epoch.quorum(),
+            chain: state.clone(),
+            peers: self.peers.clone(),
+            newest_block: self.newest_block,
+            patience,
             since_commit,
             is_overdue: since_commit > idle_patience
                 || self.waiting_since.is_some_and(|since| now - since > patience),
@@ -249,7 +263,7 @@ impl Consensus {
         self.work_waiting.set(self.waiting_since.is_some().into());
         self.overdue.set(self.standing(now).is_some_and(|standing| standing.is_overdue).into());
         if let Some(state) = &self.state {
-            self.validators.poll(state);
+            self.validators.poll(state, &self.peers);
         }
         self.height.get()
     }

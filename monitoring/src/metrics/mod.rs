@@ -4,13 +4,14 @@ mod consensus;
 mod host;
 mod labels;
 mod parts;
+mod peers;
 mod registrar;
 mod validators;
 
 use std::sync::Arc;
 use std::time::Instant;
 
-use fhs_consensus::{Action, ChainState, NetworkKey};
+use fhs_consensus::{Action, ChainState, NetworkKey, Signers};
 use parking_lot::Mutex;
 use prometheus::{Histogram, IntGauge, TextEncoder};
 
@@ -22,6 +23,7 @@ pub use self::labels::{By, Channel, Direction, Outcome, PeerFault, Refusal, RpcL
 pub use self::parts::{
     MempoolMetrics, MethodMetrics, NetworkMetrics, RpcMetrics, StoreMetrics, SyncMetrics,
 };
+pub(crate) use self::peers::Peers;
 use self::registrar::Registrar;
 
 type Hook = Box<dyn Fn(&Metrics) + Send>;
@@ -43,7 +45,6 @@ pub struct Metrics {
     pub store: StoreMetrics,
     /// The JSON-RPC server.
     pub rpc: RpcMetrics,
-    pub(crate) ready: IntGauge,
     lag_blocks: IntGauge,
     consensus: Mutex<Consensus>,
     host: Host,
@@ -69,7 +70,6 @@ impl Metrics {
             sync: SyncMetrics::new(&registrar),
             store: StoreMetrics::new(&registrar),
             rpc: RpcMetrics::new(&registrar),
-            ready: registrar.gauge("fhs_ready", "1 if /health says that the node is ready."),
             lag_blocks: registrar
                 .gauge("fhs_sync_lag_blocks", "How far the node is behind its peers."),
             host: Host::new(&registrar),
@@ -81,7 +81,7 @@ impl Metrics {
     /// Says which node this is. Call it once, at start-up.
     pub fn describe(&self, node: &NodeInfo<'_>) {
         self.host.describe(node);
-        self.consensus.lock().validators.set_identity(node.identity);
+        self.consensus.lock().peers.identity = Some(node.identity);
     }
 
     /// Takes the height, validators and blacklist from `state`. Call it at start-up and after
@@ -103,12 +103,29 @@ impl Metrics {
 
     /// Says that a peer has connected, or has gone away or silent. None is reachable at first.
     pub fn set_reachable(&self, peer: NetworkKey, reachable: bool) {
-        self.consensus.lock().validators.set_reachable(peer, reachable);
+        self.consensus.lock().peers.set_reachable(peer, reachable);
     }
 
     /// Records how far a peer's clock is ahead of ours. Only validators' clocks count.
     pub fn observe_clock(&self, peer: NetworkKey, ahead_us: i64) {
-        self.consensus.lock().validators.observe_clock(peer, ahead_us);
+        self.consensus.lock().peers.observe_clock(peer, ahead_us);
+    }
+
+    /// Records which validators of `epoch` a peer says that it is connected to. A validator that
+    /// leaves itself out cannot vote.
+    pub fn observe_links(&self, peer: NetworkKey, epoch: u64, links: &Signers) {
+        self.consensus.lock().peers.observe_links(peer, epoch, links);
+    }
+
+    /// Records why a peer that the node dials could not be reached. It is a refusal if the peer hung
+    /// up once it knew our key.
+    pub fn observe_dial_failure(&self, peer: NetworkKey, cause: &str, is_refusal: bool) {
+        self.consensus.lock().peers.observe_failure(peer, cause, is_refusal);
+    }
+
+    /// Says whether this node, if it is a validator, can vote. At first it can.
+    pub fn set_voting(&self, can_vote: bool) {
+        self.consensus.lock().peers.is_abstaining = !can_vote;
     }
 
     /// Runs `hook` before each scrape, on a thread that may block. Gauges that are set this way cost
@@ -126,6 +143,14 @@ impl Metrics {
         TextEncoder::new()
             .encode_to_string(&self.registrar.0.gather())
             .expect("gathered families are named and not empty")
+    }
+
+    pub(crate) fn registrar(&self) -> &Registrar {
+        &self.registrar
+    }
+
+    pub(crate) fn identity(&self) -> Option<NetworkKey> {
+        self.consensus.lock().peers.identity
     }
 
     pub(crate) fn standing(&self, now: Instant) -> Option<Standing> {

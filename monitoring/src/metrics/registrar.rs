@@ -15,7 +15,7 @@ pub(super) const SECONDS: &[f64] = &[
 ];
 
 #[derive(Debug, Default)]
-pub(super) struct Registrar(pub(super) Registry);
+pub(crate) struct Registrar(pub(super) Registry);
 
 impl Registrar {
     pub(super) fn add<C: Collector + Clone + 'static>(&self, made: prometheus::Result<C>) -> C {
@@ -23,7 +23,7 @@ impl Registrar {
             .expect("metric names are constants, well formed and distinct")
     }
 
-    pub(super) fn counter(&self, name: &str, help: &str) -> IntCounter {
+    pub(crate) fn counter(&self, name: &str, help: &str) -> IntCounter {
         self.add(IntCounter::new(name, help))
     }
 
@@ -36,11 +36,11 @@ impl Registrar {
         By::new(|value| family.with_label_values(&[value]))
     }
 
-    pub(super) fn gauge(&self, name: &str, help: &str) -> IntGauge {
+    pub(crate) fn gauge(&self, name: &str, help: &str) -> IntGauge {
         self.add(IntGauge::new(name, help))
     }
 
-    pub(super) fn gauges(&self, name: &str, help: &str, labels: &[&str]) -> IntGaugeVec {
+    pub(crate) fn gauges(&self, name: &str, help: &str, labels: &[&str]) -> IntGaugeVec {
         self.add(IntGaugeVec::new(Opts::new(name, help), labels))
     }
 

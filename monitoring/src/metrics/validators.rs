@@ -1,11 +1,11 @@
 //! A series for each validator of the current set, and what their sum says about the quorum.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use fhs_consensus::{ChainState, Epoch, Header, NetworkKey, Validator, View};
+use fhs_consensus::{ChainState, Epoch, Header, Validator, View};
 use prometheus::{Gauge, GaugeVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
 
+use super::peers::Peers;
 use super::registrar::Registrar;
 use super::signed;
 
@@ -21,13 +21,8 @@ struct Tally {
 }
 
 pub(super) struct Validators {
-    identity: Option<NetworkKey>,
     epoch: Option<Arc<Epoch>>,
     tallies: Vec<Tally>,
-    /// Bounded by the network's connection limit.
-    reachable_peers: BTreeSet<NetworkKey>,
-    /// Of current validators only.
-    clocks_ahead_us: BTreeMap<NetworkKey, i64>,
 
     proposed: IntCounterVec,
     missed: IntCounterVec,
@@ -35,6 +30,7 @@ pub(super) struct Validators {
     missed_votes: IntCounterVec,
     weight: IntGaugeVec,
     reachable: IntGaugeVec,
+    voting: IntGaugeVec,
     blacklisted: IntGaugeVec,
     clock_offset: GaugeVec,
     total_weight: IntGauge,
@@ -49,11 +45,8 @@ impl Validators {
         let counters = |name, help| registrar.counters(name, help, &["validator"]);
         let gauges = |name, help| registrar.gauges(name, help, &["validator"]);
         Self {
-            identity: None,
             epoch: None,
             tallies: Vec::new(),
-            reachable_peers: BTreeSet::new(),
-            clocks_ahead_us: BTreeMap::new(),
             proposed: counters(
                 "fhs_validator_proposed_blocks_total",
                 "Committed blocks that the validator proposed.",
@@ -72,6 +65,10 @@ impl Validators {
             ),
             weight: gauges("fhs_validator_weight", "The validator's voting weight."),
             reachable: gauges("fhs_validator_reachable", "1 if this node can reach the validator."),
+            voting: gauges(
+                "fhs_validator_voting",
+                "1 if this node can reach the validator, and the validator can vote.",
+            ),
             blacklisted: registrar.gauges(
                 "fhs_validator_blacklisted",
                 "1 while the validator is banned or suspended.",
@@ -86,7 +83,7 @@ impl Validators {
             quorum_weight: registrar.gauge("fhs_quorum_weight", "The weight that a QC needs."),
             reachable_weight: registrar.gauge(
                 "fhs_reachable_weight",
-                "The weight of the validators that this node can reach, itself included.",
+                "The weight of the validators that this node can reach and that can vote, itself included.",
             ),
             own_weight: registrar
                 .gauge("fhs_own_weight", "This node's voting weight; 0 for a follower."),
@@ -95,10 +92,6 @@ impl Validators {
                 "How far this node's clock is ahead of the median of the other validators'.",
             ),
         }
-    }
-
-    pub(super) fn set_identity(&mut self, identity: NetworkKey) {
-        self.identity = Some(identity);
     }
 
     /// Makes the series of `epoch`'s validators, and removes those of any that have left.
@@ -113,7 +106,6 @@ impl Validators {
                 self.remove_series(name);
             }
         }
-        self.clocks_ahead_us.retain(|peer, _| epoch.index_of(peer).is_some());
         let tally = |Validator { name, .. }: &Validator| Tally {
             proposed: self.proposed.with_label_values(&[name]),
             missed: self.missed.with_label_values(&[name]),
@@ -130,6 +122,7 @@ impl Validators {
         }
         self.weight.remove_label_values(&[name]).ok();
         self.reachable.remove_label_values(&[name]).ok();
+        self.voting.remove_label_values(&[name]).ok();
         self.clock_offset.remove_label_values(&[name]).ok();
         self.blacklisted.remove_label_values(&[name, "banned"]).ok();
         self.blacklisted.remove_label_values(&[name, "suspended"]).ok();
@@ -158,74 +151,29 @@ impl Validators {
         }
     }
 
-    pub(super) fn set_reachable(&mut self, peer: NetworkKey, reachable: bool) {
-        if reachable {
-            self.reachable_peers.insert(peer);
-        } else {
-            self.reachable_peers.remove(&peer);
-            self.clocks_ahead_us.remove(&peer);
-        }
-    }
-
-    pub(super) fn observe_clock(&mut self, peer: NetworkKey, ahead_us: i64) {
-        if self.epoch.as_ref().is_some_and(|epoch| epoch.index_of(&peer).is_some()) {
-            self.clocks_ahead_us.insert(peer, ahead_us);
-        }
-    }
-
-    pub(super) fn has_peers(&self) -> bool {
-        !self.reachable_peers.is_empty()
-    }
-
-    fn is_own(&self, validator: &Validator) -> bool {
-        self.identity == Some(validator.network_key)
-    }
-
-    fn can_reach(&self, validator: &Validator) -> bool {
-        self.is_own(validator) || self.reachable_peers.contains(&validator.network_key)
-    }
-
-    pub(super) fn own_weight(&self, epoch: &Epoch) -> u64 {
-        epoch.validators().iter().find(|v| self.is_own(v)).map_or(0, |own| own.weight)
-    }
-
-    pub(super) fn reachable_weight(&self, epoch: &Epoch) -> u64 {
-        epoch.validators().iter().filter(|v| self.can_reach(v)).map(|v| v.weight).sum()
-    }
-
     /// Sets the gauges.
-    pub(super) fn poll(&self, state: &ChainState) {
+    pub(super) fn poll(&self, state: &ChainState, peers: &Peers) {
         let (epoch, summary) = (state.epoch(), state.summary());
         for validator in epoch.validators() {
             let name = validator.name.as_str();
             self.weight.with_label_values(&[name]).set(signed(validator.weight));
-            self.reachable.with_label_values(&[name]).set(self.can_reach(validator).into());
+            self.reachable.with_label_values(&[name]).set(peers.can_reach(validator).into());
+            self.voting.with_label_values(&[name]).set(peers.can_vote(epoch, validator).into());
             let listing =
                 summary.blacklist.listings(summary.view).find(|entry| entry.validator == name);
             for (kind, is_ban) in [("banned", true), ("suspended", false)] {
                 let listed = listing.is_some_and(|listing| listing.is_ban() == is_ban);
                 self.blacklisted.with_label_values(&[name, kind]).set(listed.into());
             }
-            let ahead_us = self.clocks_ahead_us.get(&validator.network_key).copied().unwrap_or(0);
+            let ahead_us = peers.clock_ahead_us(&validator.network_key).unwrap_or(0);
             self.clock_offset.with_label_values(&[name]).set(ahead_us as f64 / 1e6);
         }
         self.total_weight.set(signed(epoch.total_weight()));
         self.quorum_weight.set(signed(epoch.quorum()));
-        self.reachable_weight.set(signed(self.reachable_weight(epoch)));
-        self.own_weight.set(signed(self.own_weight(epoch)));
-        let others_ahead_us = median(self.clocks_ahead_us.values().copied().collect());
+        self.reachable_weight.set(signed(peers.voting_weight(epoch)));
+        let own = epoch.validators().iter().find(|validator| peers.is_own(validator));
+        self.own_weight.set(signed(own.map_or(0, |own| own.weight)));
+        let others_ahead_us = peers.validators_ahead_us(epoch).unwrap_or(0);
         self.clock_skew.set(others_ahead_us.saturating_neg() as f64 / 1e6);
     }
-}
-
-/// Of two middle values, the one nearer zero: one bad clock in a set of three must not make the
-/// two good ones look skewed.
-fn median(mut values: Vec<i64>) -> i64 {
-    values.sort_unstable();
-    let middle = [values.len().saturating_sub(1) / 2, values.len() / 2];
-    middle
-        .iter()
-        .filter_map(|&at| values.get(at).copied())
-        .min_by_key(|v| v.unsigned_abs())
-        .unwrap_or(0)
 }

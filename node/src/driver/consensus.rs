@@ -298,12 +298,15 @@ impl Standing {
             committed: replica.committed().clone(),
             uncommitted: replica.uncommitted().cloned().collect(),
             is_seated: replica.seat().is_some(),
+            silent_through: replica.silent_through(),
         }
     }
 
     /// Says whether the epoch or our seat changed, which is all that anyone waits for.
     fn refresh(&mut self, replica: &Replica) -> bool {
-        let seat = |standing: &Self| (standing.committed.epoch().number(), standing.is_seated);
+        let seat = |standing: &Self| {
+            (standing.committed.epoch().number(), standing.is_seated, standing.silent_through)
+        };
         let before = std::mem::replace(self, Self::of(replica));
         seat(&before) != seat(self)
     }

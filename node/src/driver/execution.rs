@@ -35,20 +35,24 @@ pub(super) struct Execution {
     pub(super) shared: Arc<Shared>,
     pub(super) executor: Executor,
     pub(super) jobs: Receiver<Job>,
+    pub(super) halt_height: Option<fhs_consensus::Height>,
 }
 
 impl Execution {
     pub(super) fn run(self, pulse: &Pulse) -> Result<(), Error> {
         loop {
-            let job = match self.jobs.recv_timeout(SYNC_AFTER) {
+            let mut job = match self.jobs.recv_timeout(SYNC_AFTER) {
                 Ok(job) => job,
                 Err(RecvTimeoutError::Timeout | RecvTimeoutError::Disconnected) => {
+                    pulse.beat();
                     self.shared.store.sync()?;
+                    pulse.rest();
                     let Ok(job) = self.jobs.recv() else { return Ok(()) };
                     job
                 }
             };
             pulse.beat();
+            let is_cut = crate::halt::trim(&mut job.commit, self.halt_height);
             let mempool = &self.shared.mempool;
             let report = self.executor.commit(&job.commit, |hash| mempool.is_verified(hash))?;
             for executed in &report.blocks {
@@ -57,7 +61,9 @@ impl Execution {
                 self.shared.announce(executed);
                 self.log(executed);
             }
-            let _ = job.done.send(());
+            if !is_cut {
+                let _ = job.done.send(());
+            }
             self.measure(&report);
             // A receipt without effect can make a waiting transaction ready again.
             if report.blocks.iter().any(|block| !block.receipts.iter().all(|r| r.had_effect())) {

@@ -85,6 +85,8 @@ pub(crate) struct Standing {
     pub(crate) uncommitted: Vec<Arc<Block>>,
     /// Whether we are a validator, and hold the key that the epoch names.
     pub(crate) is_seated: bool,
+    /// What a QC must pass before we sign again, if we have lost votes.
+    pub(crate) silent_through: Option<fhs_consensus::Round>,
 }
 
 /// What the driver starts from.
@@ -96,6 +98,8 @@ pub(crate) struct Setup {
     pub(crate) mempool: Mempool,
     pub(crate) network: Network,
     pub(crate) metrics: Arc<Metrics>,
+    /// The last block to execute.
+    pub(crate) halt_height: Option<fhs_consensus::Height>,
 }
 
 /// What the driver's threads share, and how the rest of the node reaches them.
@@ -119,7 +123,7 @@ pub(crate) struct Shared {
 
 /// Starts the driver's threads and connects them to the network.
 pub(crate) fn start(setup: Setup, threads: &mut Threads) -> Result<Arc<Shared>, Error> {
-    let Setup { startup, store, mark, executor, mempool, network, metrics } = setup;
+    let Setup { startup, store, mark, executor, mempool, network, metrics, halt_height } = setup;
     let (identity, clock) = (startup.identity, Clock::start());
     let (replica, actions) = Replica::start(startup, clock.now());
     mempool.set_system(replica.pending());
@@ -147,7 +151,7 @@ pub(crate) fn start(setup: Setup, threads: &mut Threads) -> Result<Arc<Shared>, 
         block_transactions: AtomicUsize::new(2 * MIN_BLOCK_TRANSACTIONS),
     });
 
-    let execution = Execution { shared: shared.clone(), executor, jobs: job_queue };
+    let execution = Execution { shared: shared.clone(), executor, jobs: job_queue, halt_height };
     threads.spawn("execution", |pulse| execution.run(pulse))?;
     threads.spawn("writer", |pulse| writer.run(pulse))?;
     let consensus = Consensus::new(shared.clone(), replica, clock, input_queue, outbox);

@@ -127,6 +127,13 @@ impl Network {
         self.shared.follow(committed);
     }
 
+    /// Tells the peers whether they can count on our vote, if we are a validator.
+    pub(crate) fn set_voting(&self, can_vote: bool) {
+        self.shared.roster_mut().is_abstaining = !can_vote;
+        self.shared.metrics.set_voting(can_vote);
+        self.shared.status_changed.notify_one();
+    }
+
     /// Sends to those recipients that are connected.
     pub(crate) fn send(&self, to: Recipient, message: Message) {
         let frame: Bytes = encode(&Control::Consensus(message)).into();

@@ -23,6 +23,8 @@ pub(crate) struct Roster {
     pub(super) links: BTreeMap<NetworkKey, Arc<Link>>,
     /// Those who are not strangers, and whom we have lost or failed to dial.
     pub(crate) unreachable: BTreeSet<NetworkKey>,
+    /// Whether we are a validator that cannot vote, and so leave ourselves out of our status.
+    pub(super) is_abstaining: bool,
     identity: NetworkKey,
     listed: BTreeSet<NetworkKey>,
 }
@@ -34,6 +36,7 @@ impl Roster {
             previous: chain.previous_epoch().cloned(),
             links: BTreeMap::new(),
             unreachable: BTreeSet::new(),
+            is_abstaining: false,
             identity,
             listed: config.peers.iter().map(|peer| peer.key).chain(config.allow.clone()).collect(),
         }
@@ -91,7 +94,8 @@ impl Roster {
 
     /// The validators that we are, or are connected to.
     pub(super) fn linked_validators(&self) -> Signers {
-        let keys = self.ready().map(|link| &link.key).chain([&self.identity]);
+        let own = Some(&self.identity).filter(|_| !self.is_abstaining);
+        let keys = self.ready().map(|link| &link.key).chain(own);
         Signers::new(&self.current, keys.filter_map(|key| self.current.index_of(key)))
     }
 

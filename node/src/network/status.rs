@@ -41,6 +41,7 @@ pub(super) fn frame(shared: &Shared) -> Bytes {
 
 pub(super) fn receive(shared: &Shared, link: &Link, status: Status) {
     let (ahead_us, height) = (clock_ahead_us(status.time_us), status.height);
+    shared.metrics.observe_links(link.key, status.epoch, &status.links);
     let (is_first, has_just_started) = {
         let mut state = link.state();
         state.clock_ahead_us = ahead_us;

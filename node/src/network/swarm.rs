@@ -27,6 +27,8 @@ use super::{Fault, NetworkError, NetworkSetup, Role, Shared, status};
 const FAILURES_BEFORE_WARNING: u32 = 7;
 const FAILURES_BETWEEN_WARNINGS: u32 = 400;
 
+const HUNG_UP: &str = "it hung up after the handshake; it may not allow our key, or be full";
+
 #[derive(NetworkBehaviour)]
 struct Behaviour {
     /// First, so that gossipsub never hears of a connection that is refused.
@@ -165,6 +167,9 @@ impl Task {
         }
         self.shared.metrics.network.dial_failures.inc();
         self.shared.set_reachable(key, false);
+        if self.dialer.address(&key).is_some() {
+            self.shared.metrics.observe_dial_failure(key, &cause, cause == HUNG_UP);
+        }
         if self.dialer.retry(&key) % FAILURES_BETWEEN_WARNINGS == FAILURES_BEFORE_WARNING {
             let (peer, address) = (self.shared.label(&key), self.dialer.address(&key));
             warn!(%peer, address, "cannot connect, and will keep trying: {cause}");
@@ -210,8 +215,7 @@ impl Task {
         let Some(link) = self.shared.roster_mut().links.remove(&key) else { return };
         link.shut(None);
         if link.state().status.is_none() {
-            let cause = "it hung up after the handshake; it may not allow our key, or be full";
-            return self.on_failed(key, cause.to_owned());
+            return self.on_failed(key, HUNG_UP.to_owned());
         }
         self.count_peers();
         self.shared.set_reachable(key, false);

@@ -103,7 +103,7 @@ pub struct Status {
     pub epoch: u64,
     /// Its clock, in microseconds since 1970.
     pub time_us: u64,
-    /// The validators of that epoch that it is, or is connected to.
+    /// The validators of that epoch that it is connected to, and itself if it can vote.
     #[borsh(deserialize_with = "read_links")]
     pub links: Signers,
     /// Whether it still drops proposals, consensus messages and transactions.

@@ -21,6 +21,8 @@ pub(crate) struct SyncStatus {
     pub(crate) syncing: bool,
     /// The chain's height as far as we know, and at least our own.
     pub(crate) target: Height,
+    /// Whether the peers have pruned the next block.
+    pub(crate) is_stranded: bool,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -84,11 +86,12 @@ pub(crate) fn status(shared: &Shared) -> SyncStatus {
     let credited = state.credited.filter(|(_, at)| at.elapsed() < CREDIT).map(|(claim, _)| claim);
     let target = vouched.or(credited).max(state.snapshot).unwrap_or(height).max(height);
     let is_far = state.is_downloading && target.since(height) > TOLERATED_LAG_BLOCKS;
-    SyncStatus { syncing: is_far || state.is_stranded || state.snapshot.is_some(), target }
+    let syncing = is_far || state.is_stranded || state.snapshot.is_some();
+    SyncStatus { syncing, target, is_stranded: state.is_stranded }
 }
 
 pub(crate) fn record_metrics(shared: &Shared) {
-    let SyncStatus { syncing, target } = status(shared);
+    let SyncStatus { syncing, target, .. } = status(shared);
     shared.metrics.sync.syncing.set(syncing.into());
     shared.metrics.sync.target_height.set(target.0.try_into().unwrap_or(i64::MAX));
 }

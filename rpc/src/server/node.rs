@@ -19,6 +19,9 @@ pub trait Node: Send + Sync + 'static {
     /// Where consensus and sync stand.
     fn status(&self) -> NodeStatus;
 
+    /// Whether the node is ready, and why not.
+    fn verdict(&self) -> fhs_monitoring::Verdict;
+
     /// The connected peers, in any order.
     fn peers(&self) -> Vec<Peer>;
 
@@ -64,6 +67,8 @@ pub struct NodeStatus {
     pub peers: usize,
     /// The key by which they know it.
     pub network_key: NetworkKey,
+    /// The block after which it will stop.
+    pub halt_height: Option<Height>,
 }
 
 /// The blocks above the committed chain.

@@ -9,7 +9,7 @@ mod transaction;
 
 pub use block::{AggQc, Block, BlockId, BlockTree, Detail, Executed, Qc};
 pub use chain::{Blacklist, Epoch, GenesisPage, Listing, ListingKind, Params, Primary, Validator};
-pub use node::{Mempool, MempoolSummary, Peer, PendingTransaction, Status};
+pub use node::{Mempool, MempoolSummary, Peer, PendingTransaction, Reason, Status};
 pub use scalar::{Amount, Base64, Time};
 #[cfg(feature = "server")]
 pub(crate) use scalar::{Bech32, Hex, Text};

@@ -47,6 +47,31 @@ pub struct Status {
     pub network_key: NetworkKey,
     /// The version of its software.
     pub version: String,
+    /// Whether it is on the validators' chain, is current, and can do its job, as its `/health`
+    /// says. Null from a release that does not tell.
+    #[serde(default)]
+    pub ready: Option<bool>,
+    /// Why it is not ready.
+    #[serde(default)]
+    pub reasons: Vec<Reason>,
+    /// What else its operator should see to.
+    #[serde(default)]
+    pub warnings: Vec<Reason>,
+    /// The block after which it will stop, or null.
+    #[serde(default)]
+    pub halt_height: Option<u64>,
+}
+
+/// One thing that is wrong with a node.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[non_exhaustive]
+pub struct Reason {
+    /// A stable name, such as `no_quorum`. The runbook lists them.
+    pub code: String,
+    /// What the node has seen.
+    pub message: String,
+    /// What its operator should do.
+    pub cure: String,
 }
 
 /// A connected peer.

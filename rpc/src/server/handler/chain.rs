@@ -11,10 +11,14 @@ use super::paging::{ITEM_BYTES, Paging};
 use crate::ErrorKind;
 use crate::server::Backend;
 use crate::server::reader::internal;
-use crate::types::{Epoch, GenesisPage, Mempool, Page, Peer, Primary, Status, Time};
+use crate::types::{Epoch, GenesisPage, Mempool, Page, Peer, Primary, Reason, Status, Time};
 
 pub(in crate::server) fn status(Backend { node, store, genesis, .. }: &Backend) -> Status {
-    let (chain, node) = (store.chain(), node.status());
+    let (chain, verdict, node) = (store.chain(), node.verdict(), node.status());
+    let list = |reasons: Vec<fhs_monitoring::Reason>| {
+        let reasons = reasons.into_iter();
+        reasons.map(|it| Reason { code: it.code, message: it.message, cure: it.cure }).collect()
+    };
     let (epoch, tip) = (chain.epoch(), chain.summary());
     let seat = epoch.index_of(&node.network_key).and_then(|index| epoch.validator(index).ok());
     Status {
@@ -34,6 +38,10 @@ pub(in crate::server) fn status(Backend { node, store, genesis, .. }: &Backend) 
         validator: seat.map(|validator| validator.name.clone()),
         network_key: node.network_key,
         version: env!("CARGO_PKG_VERSION").into(),
+        ready: Some(verdict.ready),
+        reasons: list(verdict.reasons),
+        warnings: list(verdict.warnings),
+        halt_height: node.halt_height.map(|height| height.0),
     }
 }
 

@@ -1,0 +1,136 @@
+//! What only the running node can tell the judgement in [`Health`]: its seat, its files, and
+//! whether its history is its peers'.
+
+mod files;
+mod history;
+
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use fhs_monitoring::{Code, Findings, Health, Pulse, Reason};
+use tokio::runtime::Handle;
+use tokio::time::sleep;
+
+pub(crate) use self::files::OpenFiles;
+use crate::driver::{Shared, Standing};
+
+const TICK: Duration = Duration::from_secs(1);
+
+/// A verdict goes to the log once it has held for this many ticks.
+const SETTLED_TICKS: u32 = 5;
+
+/// A tick that comes this late was not just waiting for a processor.
+const PAUSE: Duration = Duration::from_secs(5);
+
+/// Has every verdict look at what the driver and sync know.
+pub(crate) fn attach(health: &Health, shared: &Arc<Shared>) {
+    shared.network.set_voting(can_vote(&shared.standing.borrow()));
+    let shared = Arc::downgrade(shared);
+    health.examine(move |findings| {
+        if let Some(shared) = shared.upgrade() {
+            examine(&shared, findings);
+        }
+    });
+}
+
+fn examine(shared: &Shared, findings: &mut Findings) {
+    let Standing { committed, is_seated, silent_through, .. } = shared.standing.borrow().clone();
+    let epoch = committed.epoch();
+    if let Some(own) = epoch.index_of(&shared.identity).and_then(|it| epoch.validator(it).ok()) {
+        if !is_seated {
+            let (number, name, key) = (epoch.number(), &own.name, own.proposal_key);
+            let message = format!(
+                "cannot vote: epoch {number} names {name} with key {key}, which keys/ lacks"
+            );
+            findings.add(Code::NoKey, message);
+        }
+        if let Some(round) = silent_through {
+            let message = format!(
+                "cannot vote: the database is older than the mark, so it signs nothing until a \
+                 block above {round} is certified"
+            );
+            findings.add(Code::LostVotes, message);
+        }
+    }
+    if shared.network.sync_status().is_stranded {
+        let next = committed.height() + 1;
+        findings.add(Code::CannotCatchUp, format!("its peers have pruned block {next}"));
+    }
+    if shared.mempool.lock().is_full() {
+        findings.add(Code::MempoolFull, "the mempool is full, and turns new transactions away");
+    }
+}
+
+fn can_vote(standing: &Standing) -> bool {
+    standing.is_seated && standing.silent_through.is_none()
+}
+
+/// Makes the checks that take time, for as long as the node runs. `runtimes` are the named thread
+/// pools that must keep turning.
+pub(crate) async fn watch(
+    health: &Health,
+    shared: &Shared,
+    files: &OpenFiles,
+    runtimes: &[(&'static str, Handle)],
+) -> Infallible {
+    let pulses =
+        runtimes.iter().map(|(name, runtime)| Box::pin(probe(runtime, health.pulse(name))));
+    tokio::select! {
+        never = tell_peers(shared) => never,
+        never = tell_log(health) => never,
+        never = files.watch(health, shared) => never,
+        never = history::watch(health, shared.network.shared()) => never,
+        (never, ..) = futures::future::select_all(pulses) => never,
+    }
+}
+
+/// A runtime makes progress if a task that is given to it runs.
+async fn probe(runtime: &Handle, pulse: Pulse) -> Infallible {
+    loop {
+        pulse.beat();
+        if runtime.spawn(async {}).await.is_ok() {
+            pulse.rest();
+        }
+        sleep(TICK).await;
+    }
+}
+
+/// Peers must not count on the weight of a validator that cannot vote.
+async fn tell_peers(shared: &Shared) -> Infallible {
+    let mut standing = shared.standing.subscribe();
+    loop {
+        let can_vote = can_vote(&standing.borrow_and_update());
+        shared.network.set_voting(can_vote);
+        // The sender is in `shared`, so it outlives this.
+        let _ = standing.changed().await;
+    }
+}
+
+/// Logs each lasting change of the verdict, for operators who watch nothing else.
+async fn tell_log(health: &Health) -> Infallible {
+    let (mut logged, mut latest, mut ticks) = (Vec::new(), Vec::new(), 0);
+    loop {
+        let before = Instant::now();
+        sleep(TICK).await;
+        if before.elapsed() > PAUSE {
+            let seconds = before.elapsed().as_secs();
+            tracing::warn!(seconds, "the process was suspended or starved, and carries on now");
+        }
+        let verdict = health.verdict();
+        let all = || verdict.reasons.iter().chain(&verdict.warnings);
+        let codes: Vec<_> = all().map(|reason| reason.code.clone()).collect();
+        ticks = if codes == latest { ticks + 1 } else { 0 };
+        latest = codes;
+        if ticks != SETTLED_TICKS || latest == logged {
+            continue;
+        }
+        for Reason { code, message, cure, .. } in all().filter(|it| !logged.contains(&it.code)) {
+            tracing::warn!(code, ready = verdict.ready, "{message}; {cure}");
+        }
+        for code in logged.iter().filter(|code| !latest.contains(code)) {
+            tracing::info!(code, ready = verdict.ready, "no longer holds");
+        }
+        logged.clone_from(&latest);
+    }
+}
