@@ -29,6 +29,11 @@ pub enum Error {
          it without a halt height, or with a later one"
     )]
     PastHaltHeight { height: u64, halt_height: u64 },
+    #[error(
+        "the process may open only {limit} files, which is too few to run; raise the limit \
+         (ulimit -n, LimitNOFILE) to {needed} or more"
+    )]
+    FileLimit { limit: usize, needed: usize },
     #[error("cannot start the {task} thread: {cause}")]
     Thread { task: &'static str, cause: io::Error },
     #[error("the {task} task has died, so the node stops")]

@@ -8,6 +8,7 @@ mod api;
 mod budget;
 mod clock;
 mod config;
+mod descriptors;
 mod driver;
 mod error;
 mod halt;

@@ -1,5 +1,6 @@
 //! Starts a node's parts in order, watches them, and stops them.
 
+use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,6 +13,7 @@ use fhs_rpc::extension::Methods;
 use fhs_rpc::server::{Backend, Listener, Server};
 
 use crate::api::Api;
+use crate::descriptors::FileLimit;
 use crate::driver::{self, Setup, Shared};
 use crate::mempool::{Mempool, saved};
 use crate::network::{Network, NetworkSetup, NetworkThreads};
@@ -87,8 +89,11 @@ impl Node {
         let identity = keys.network().network_key();
         // The locks come before the ports, so that a second node on one home is told just that.
         let marks = MarkPlaces::new(&home, config.storage.mark_dir.as_deref())?;
-        let store =
-            Store::open(&home.data_dir(), &genesis, &*application, config.storage.options())?;
+        let (file_limit, mut options) = (FileLimit::of_process(), config.storage.options());
+        options.max_open_files = file_limit.table_files();
+        let store = Store::open(&home.data_dir(), &genesis, &*application, options)?;
+        let (places, few_files) =
+            file_limit.share(&config, store.chain().epoch().validators().len())?;
         if let Some(halt_height) = halt_height {
             let height = store.height().0;
             if height > halt_height {
@@ -100,7 +105,11 @@ impl Node {
         let halt_height = halt_height.map(Height);
         store.claim(identity)?;
         let mut mark = store.open_mark(&marks)?;
-        let listener = Listener::bind(&config.rpc)?;
+        let (mut rpc_config, mut network_config) = (config.rpc.clone(), config.network.clone());
+        rpc_config.max_connections =
+            NonZeroU32::new(places.clients as u32).unwrap_or(NonZeroU32::MIN);
+        network_config.max_strangers = places.strangers;
+        let listener = Listener::bind(&rpc_config)?;
         let metrics = Metrics::new();
         metrics.describe(&NodeInfo {
             version: env!("CARGO_PKG_VERSION"),
@@ -110,9 +119,13 @@ impl Node {
         });
         let health = Health::new(metrics.clone());
         health.hold(Code::Starting, Some("the node has not started all of its parts yet".into()));
-        let monitoring = fhs_monitoring::serve(config.metrics.listen, health.clone()).await?;
+        health.hold(Code::FewFiles, few_files);
+        let monitoring =
+            fhs_monitoring::serve_at_most(config.metrics.listen, health.clone(), places.monitoring)
+                .await?;
         let (network, network_threads) = Network::start(NetworkSetup {
-            config: config.network.clone(),
+            config: network_config,
+            max_handshakes: places.handshakes,
             secret: keys.network().seed(),
             committed: &store.chain(),
             store: store.clone(),

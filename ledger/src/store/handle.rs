@@ -61,7 +61,8 @@ impl Store {
         options: Options,
     ) -> Result<Arc<Self>> {
         let origin = genesis.chain_state()?;
-        let mut db = open_db(directory, &origin)?;
+        let directory = Directory::acquire(directory, origin.summary().block)?;
+        let mut db = Db::open_with(directory, options.max_open_files, false)?;
         check_not_rebuilding(&db)?;
         if db.get::<Height>(Family::Meta, meta::TIP)?.is_none() {
             db = write_genesis_state(db, genesis, &origin, application)?;

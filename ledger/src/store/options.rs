@@ -9,6 +9,8 @@ pub struct Options {
     pub keep_blocks: Option<u64>,
     /// Memory for the state tree. The default holds a million accounts.
     pub cache_bytes: usize,
+    /// Keep no more table files open than this, if it is less than the store would choose.
+    pub max_open_files: usize,
     /// A run goes to disk once it indexes this many transactions. This and the next two bound the
     /// work of a restart.
     pub(super) run_transactions: usize,
@@ -25,6 +27,7 @@ impl Default for Options {
         Self {
             keep_blocks: None,
             cache_bytes: 96 << 20,
+            max_open_files: usize::MAX,
             run_transactions: 150_000,
             run_blocks: 8192,
             run_change_bytes: 32 << 20,

@@ -24,9 +24,7 @@ use super::transport::{Greeting, Judge, network_key, socket_address};
 use super::wire::{Lane, WIRE_VERSION};
 use super::{Bucket, Link, Role, Shared, status};
 
-/// Inbound connections that have yet to say who they are. Filling these keeps no validator out,
-/// since we dial validators too.
-const MAX_HANDSHAKES: usize = 256;
+/// Of the inbound connections that have yet to say who they are.
 const MAX_HANDSHAKES_PER_ADDRESS: usize = 64;
 const HANDSHAKES_PER_SECOND: u64 = 200;
 
@@ -108,17 +106,19 @@ fn mismatch(greeting: &Greeting, ours: Hash) -> Option<String> {
 pub(super) struct Admission {
     shared: Arc<Shared>,
     handshakes: HashMap<ConnectionId, IpAddr>,
+    max_handshakes: usize,
     handshake_rate: Bucket,
     banned: Expiring,
     warnings: Warnings,
 }
 
 impl Admission {
-    pub(super) fn new(shared: Arc<Shared>) -> Self {
+    pub(super) fn new(shared: Arc<Shared>, max_handshakes: usize) -> Self {
         Self {
             shared,
             handshakes: HashMap::new(),
-            handshake_rate: Bucket::new(HANDSHAKES_PER_SECOND, MAX_HANDSHAKES as u64),
+            max_handshakes,
+            handshake_rate: Bucket::new(HANDSHAKES_PER_SECOND, max_handshakes as u64),
             banned: Expiring::default(),
             warnings: Warnings::new(),
         }
@@ -189,7 +189,7 @@ impl NetworkBehaviour for Admission {
         let ip = socket_address(remote).ip();
         let from_there = self.handshakes.values().filter(|other| **other == ip).count();
         let has_room =
-            self.handshakes.len() < MAX_HANDSHAKES && from_there < MAX_HANDSHAKES_PER_ADDRESS;
+            self.handshakes.len() < self.max_handshakes && from_there < MAX_HANDSHAKES_PER_ADDRESS;
         if !has_room || !self.handshake_rate.try_take() {
             return Err(self.refuse("too many handshakes"));
         }

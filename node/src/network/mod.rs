@@ -52,6 +52,8 @@ use crate::sync::{self, SyncStatus};
 /// What the network starts from.
 pub(crate) struct NetworkSetup<'a> {
     pub(crate) config: NetworkConfig,
+    /// How many inbound connections may be shaking hands at once.
+    pub(crate) max_handshakes: usize,
     /// The Ed25519 seed of this node's [`NetworkKey`].
     pub(crate) secret: &'a [u8; 32],
     /// The state after the last committed block.

@@ -53,12 +53,13 @@ impl Task {
         let identity = network_key(&own_id).ok_or_else(|| failed(&"not an Ed25519 key"))?;
         let genesis_hash = setup.committed.epoch().spec().genesis_hash();
         let (sender, commands) = mpsc::unbounded_channel();
+        let max_handshakes = setup.max_handshakes;
         let shared = Arc::new(Shared::new(identity, setup, sender));
 
         let judge = admission::judge(shared.clone(), genesis_hash);
         let transport = transport::build(&keys, genesis_hash, judge).map_err(|e| failed(&e))?;
         let behaviour = Behaviour {
-            admission: Admission::new(shared.clone()),
+            admission: Admission::new(shared.clone(), max_handshakes),
             gossipsub: gossip::behaviour().map_err(|cause| failed(&cause))?,
         };
         // An event may hold a whole block, so few may wait.

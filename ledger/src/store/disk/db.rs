@@ -1,6 +1,7 @@
 //! RocksDB, and the families of keys in it.
 
 use std::fs;
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
@@ -23,21 +24,40 @@ pub(crate) struct Db {
     /// How much of [`Family::Values`] has been deleted since it was last compacted.
     pub(crate) dead_value_bytes: AtomicU64,
     is_stopping: AtomicBool,
+    max_open_files: usize,
     /// After `rocks`, so that the lock outlasts it.
     pub(crate) directory: Directory,
 }
 
 impl Db {
     pub(crate) fn open(directory: Directory) -> Result<Self> {
+        Self::open_with(directory, tuning::MAX_OPEN_FILES, false)
+    }
+
+    /// Reads the database in `path` without locking or changing it.
+    pub(crate) fn open_read_only(path: &Path) -> Result<Self> {
+        Self::open_with(Directory::unlocked(path), tuning::MAX_OPEN_FILES, true)
+    }
+
+    pub(crate) fn open_with(
+        directory: Directory,
+        max_open_files: usize,
+        is_read_only: bool,
+    ) -> Result<Self> {
         let (cache, oldest) = (Cache::new_lru_cache(tuning::BLOCK_CACHE_BYTES), Arc::default());
         let mut families = Vec::new();
         for family in Family::ALL {
             let options = tuning::family(family, &cache, &oldest)?;
             families.push(ColumnFamilyDescriptor::new(family.name(), options));
         }
-        let rocks = DB::open_cf_descriptors(&tuning::database()?, directory.database(), families)?;
+        let (options, path) = (tuning::database(max_open_files)?, directory.database());
+        let rocks = match is_read_only {
+            true => DB::open_cf_descriptors_read_only(&options, path, families, false)?,
+            false => DB::open_cf_descriptors(&options, path, families)?,
+        };
         let (dead_value_bytes, is_stopping) = Default::default();
-        let db = Self { rocks, cache, oldest, dead_value_bytes, is_stopping, directory };
+        let db =
+            Self { rocks, cache, oldest, dead_value_bytes, is_stopping, max_open_files, directory };
         db.set_oldest(db.get(Family::Meta, meta::OLDEST)?.unwrap_or_default());
         Ok(db)
     }
@@ -155,9 +175,9 @@ impl Db {
         used.into_iter().try_for_each(|family| self.rocks.drop_cf(family.name()))?;
         // Opening makes them again. The binding's `create_cf` would free a compaction filter that
         // RocksDB goes on using.
-        let directory = self.directory.clone();
+        let (directory, max_open_files) = (self.directory.clone(), self.max_open_files);
         drop(self);
-        Self::open(directory)
+        Self::open_with(directory, max_open_files, false)
     }
 
     /// Gives back the space of what has been deleted below `end`.

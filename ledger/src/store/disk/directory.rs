@@ -21,7 +21,7 @@ pub(crate) const SCRATCH: &str = "tmp";
 #[derive(Clone)]
 pub(crate) struct Directory {
     path: PathBuf,
-    _lock: Arc<File>,
+    _lock: Option<Arc<File>>,
 }
 
 impl Directory {
@@ -36,11 +36,22 @@ impl Directory {
         if !holds_database(path, genesis_hash)? {
             write_format(path, genesis_hash)?;
         }
-        let directory = Self { path: path.to_owned(), _lock: Arc::new(file) };
+        let directory = Self { path: path.to_owned(), _lock: Some(Arc::new(file)) };
         let scratch = directory.scratch();
         discard(&scratch);
         fs::create_dir_all(&scratch).map_err(StoreError::at(&scratch))?;
         Ok(directory)
+    }
+
+    /// `path` as it is, for a reader that writes nothing.
+    pub(super) fn unlocked(path: &Path) -> Self {
+        Self { path: path.to_owned(), _lock: None }
+    }
+
+    /// Whether some process has acquired `path`.
+    pub(crate) fn is_locked(path: &Path) -> bool {
+        let file = File::open(path.join(LOCK_FILE));
+        file.is_ok_and(|file| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)))
     }
 
     pub(crate) fn path(&self) -> &Path {

@@ -14,8 +14,9 @@ use super::family::Family;
 use crate::store::error::Result;
 
 pub(super) const BLOCK_CACHE_BYTES: usize = 24 << 20;
+pub(super) const MAX_OPEN_FILES: usize = 256;
 
-pub(super) fn database() -> Result<Options> {
+pub(super) fn database(max_open_files: usize) -> Result<Options> {
     // Space set aside for the log would dwarf all that an idle node writes.
     let mut options = Options::default().get_options_from_string("allow_fallocate=false")?;
     options.create_if_missing(true);
@@ -31,7 +32,7 @@ pub(super) fn database() -> Result<Options> {
     options.set_avoid_unnecessary_blocking_io(true);
     options.set_enable_write_thread_adaptive_yield(false);
     options.set_allow_concurrent_memtable_write(false);
-    options.set_max_open_files(256);
+    options.set_max_open_files(max_open_files.min(MAX_OPEN_FILES) as i32);
     options.set_table_cache_num_shard_bits(2);
     options.set_max_file_opening_threads(2);
     options.set_max_manifest_file_size(4 << 20);

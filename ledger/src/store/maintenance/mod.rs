@@ -3,6 +3,7 @@
 mod backup;
 mod export;
 mod lending;
+mod peek;
 mod rebuild;
 mod verify;
 

@@ -43,6 +43,7 @@ pub(super) fn genesis(application: &str) -> Genesis {
 /// So small that a short test fills runs, empties the cache and prunes many times.
 pub(super) fn tiny(keep_blocks: Option<u64>) -> Options {
     Options {
+        max_open_files: usize::MAX,
         keep_blocks,
         cache_bytes: 16 << 10,
         run_transactions: 60,
