@@ -42,13 +42,18 @@ impl Exit {
 
     /// Ends the process without running C++ destructors, which would abort it if another thread
     /// were still inside RocksDB.
-    #[allow(unsafe_code)]
     pub(crate) fn now(self) -> ! {
+        let _ = io::stdout().flush();
+        self.without_flushing()
+    }
+
+    /// [`Exit::now`], for when standard output may be blocked.
+    #[allow(unsafe_code)]
+    pub(crate) fn without_flushing(self) -> ! {
         // SAFETY: this is the C library's declaration, and any status is allowed.
         unsafe extern "C" {
             safe fn _exit(status: std::ffi::c_int) -> !;
         }
-        let _ = io::stdout().flush();
         _exit(self as _)
     }
 

@@ -25,6 +25,7 @@ mod devnet;
 mod doctor;
 mod exit;
 mod genesis;
+mod health;
 mod init;
 mod input;
 mod key;

@@ -52,6 +52,11 @@ impl PassphraseArg {
         Ok(Some(passphrase.into()))
     }
 
+    /// Whether a passphrase is to be had without asking.
+    pub(crate) fn is_given(&self) -> bool {
+        self.passphrase_file.is_some() || env::var_os(VARIABLE).is_some()
+    }
+
     fn existing(&self, path: &Path) -> anyhow::Result<Passphrase> {
         let path = path.display();
         let passphrase = self.given()?.map_or_else(

@@ -12,8 +12,8 @@ use crate::builtin::log::LogPlugin;
 use crate::exit::{self, Exit};
 use crate::output::{Output, program_name};
 use crate::{
-    Plugin, bench, db, devnet, doctor, genesis, init, key, proof, query, run, tx, validators,
-    version,
+    Plugin, bench, db, devnet, doctor, genesis, health, init, key, proof, query, run, tx,
+    validators, version,
 };
 
 /// A program with every command of `fhs`, for the applications that it is given.
@@ -119,8 +119,10 @@ enum Command {
     Devnet(devnet::Command),
     /// Make a node's home: keys, config.toml and validator.json
     Init(init::Command),
-    /// Run a node until SIGINT or SIGTERM
+    /// Run a node until SIGINT or SIGTERM, or until a given height
     Run(run::Command),
+    /// Say whether a running node is ready, and if not, why
+    Health(health::Command),
     /// Check a node's config, keys, ports, disk, clock and peers, and say what to fix
     Doctor(doctor::Command),
     /// Make, show and rotate keys
@@ -164,6 +166,7 @@ impl Command {
             Self::Devnet(command) => command.run(apps, out).await,
             Self::Init(command) => command.run(out),
             Self::Run(command) => command.run(apps, out).await,
+            Self::Health(command) => command.run(out).await,
             Self::Doctor(command) => command.run(apps, out).await,
             Self::Key(command) => command.run(out),
             Self::Genesis(command) => command.run(apps, out),

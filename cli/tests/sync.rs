@@ -285,6 +285,8 @@ fn a_checkpoint_must_be_on_the_chain_and_a_stranded_node_says_what_to_do() {
     joiner.configure("sync.snapshot", "never");
     joiner.start();
     assert!(joiner.wait_log("cannot catch up").contains("sync.snapshot"));
+    joiner.wait_reason("cannot_catch_up");
+    cluster.run(&["doctor", "--home", "node2"]).fails_with("cannot_catch_up");
     assert_eq!(joiner.rpc().status()["syncing"], json!(true));
     joiner.stop();
 

@@ -243,7 +243,8 @@ impl Node {
     async fn run(mut self, shutdown: impl Future<Output = ()>) -> Result<Option<Launch>, Error> {
         let mut shutdown = std::pin::pin!(shutdown);
         let (mut needs_snapshot, mut halted_at) = (false, None);
-        let runtimes = [("network", self.shared.network.shared().runtime.clone())];
+        let mut runtimes = vec![("network", self.shared.network.shared().runtime.clone())];
+        runtimes.extend(self.rpc.runtime().map(|runtime| ("RPC", runtime)));
         let outcome = tokio::select! {
             () = &mut shutdown => Ok(()),
             height = halt::reached(&self.store, self.halt_height) => {

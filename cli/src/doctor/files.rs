@@ -2,10 +2,10 @@
 
 use std::os::unix::fs::PermissionsExt;
 
-use fhs_consensus::crypto::Signer;
 use fhs_consensus::{NetworkKey, ProposalKey, Validator};
-use fhs_genesis::{Genesis, Home, text, validator};
+use fhs_genesis::{Genesis, Home, KeyFile, PublicKey, text, validator};
 use fhs_node::Config;
+use rustix::fs::{StatVfsMountFlags, statvfs};
 
 use super::Report;
 use crate::applications::Applications;
@@ -62,21 +62,36 @@ pub(super) fn keys(
 ) -> Option<Identity> {
     let mut files = home.validator_key_files().unwrap_or_default();
     files.push(home.network_key_file());
-    for path in files {
-        if path.metadata().is_ok_and(|it| it.permissions().mode() & 0o077 != 0) {
+    for path in &files {
+        // A mounted secret belongs to root, so its group is how the node gets to read it.
+        let is_mounted =
+            statvfs(path).is_ok_and(|it| it.f_flag.contains(StatVfsMountFlags::RDONLY));
+        let others = if is_mounted { 0o007 } else { 0o077 };
+        if path.metadata().is_ok_and(|it| it.permissions().mode() & others != 0) {
             let detail = format!("other users have access to {}", path.display());
-            report.problem("keys", detail, format_args!("chmod 600 {}", shell_word(&path)));
+            report.problem("keys", detail, format_args!("chmod 600 {}", shell_word(path)));
         }
     }
-    let opened = passphrase.keys(home).and_then(|keys| {
-        let proposal_keys =
-            keys.validators()?.iter().map(|it| it.signer().proposal_key()).collect();
-        Ok(Identity { network_key: keys.network().network_key(), proposal_keys })
-    });
+    let is_sealed = home.is_encrypted().unwrap_or(false) && !passphrase.is_given();
     let fix = "give the right passphrase, or restore the file from a backup";
-    let identity = opened.map_err(|error| report.problem("keys", error, fix)).ok()?;
-    let (key, count) = (identity.network_key, identity.proposal_keys.len());
-    report.ok("keys", format_args!("network key {key}; validator keys: {count}"));
+    let opened = if is_sealed { Ok(()) } else { passphrase.keys(home).map(drop) };
+    let is_sound = opened.map_err(|error| report.problem("keys", error, fix)).is_ok();
+    // The public halves need no passphrase.
+    let (mut network_key, mut proposal_keys) = (None, Vec::new());
+    for file in files.iter().filter_map(|path| KeyFile::read(path).ok()) {
+        match file.public() {
+            PublicKey::Network(key) => network_key = Some(key),
+            PublicKey::Validator(key) => proposal_keys.push(key),
+            _ => {}
+        }
+    }
+    let identity = Identity { network_key: network_key?, proposal_keys };
+    if is_sound {
+        let (key, count) = (identity.network_key, identity.proposal_keys.len());
+        let note =
+            if is_sealed { "; encrypted, and not opened without the passphrase" } else { "" };
+        report.ok("keys", format_args!("network key {key}; validator keys: {count}{note}"));
+    }
 
     let (path, fix) = (home.validator_file(), "restore it, or make another with fhs key rotate");
     match path.exists().then(|| validator::read(&path)) {
@@ -115,7 +130,7 @@ pub(super) fn role(
         return report.problem(
             "role",
             format_args!("this home lacks the {lacking} key of {name}"),
-            "restore keys/; if the key was rotated out, start the node and ask again",
+            "restore keys/; if a change that this node has yet to commit replaced the key, start it",
         );
     }
     report.ok("role", format_args!("validator {name}, of weight {weight}, at {address}"));

@@ -5,12 +5,11 @@ use std::net::TcpListener;
 
 use fhs_genesis::Home;
 use fhs_node::Config;
-use fhs_rpc::types::Status;
 use indicatif::HumanBytes;
 use rustix::fs::{Access, access, statvfs};
 use rustix::process::{Resource, getrlimit};
 
-use super::Report;
+use super::{Process, Report};
 
 /// Less than a flush and a compaction may need.
 const CRITICAL_FREE_BYTES: u64 = 256 << 20;
@@ -47,22 +46,13 @@ pub(super) fn open_files(report: &mut Report) {
     }
 }
 
-pub(super) fn ports(config: &Config, running: Option<&Status>, report: &mut Report) {
-    if let Some(Status { height, peers, syncing, lag, .. }) = running {
-        let detail = format!("running at height {height}; peers: {peers}");
-        if *syncing {
-            report.warning("node", format_args!("{detail}; {lag} behind"), "let it catch up");
-        } else {
-            report.ok("node", detail);
-        }
-    } else {
-        report
-            .ok("node", "not running, so its role and peers are judged by the genesis validators");
-    }
+pub(super) fn ports(config: &Config, process: &Process, report: &mut Report) {
     for (setting, address) in config.listeners() {
         match TcpListener::bind(address) {
             Ok(_) => report.ok("ports", format_args!("{address} ({setting}) is free")),
-            Err(cause) if cause.kind() == ErrorKind::AddrInUse && running.is_some() => {
+            Err(cause)
+                if cause.kind() == ErrorKind::AddrInUse && !matches!(process, Process::Stopped) =>
+            {
                 report.ok("ports", format_args!("{address} ({setting}) is in use by the node"));
             }
             Err(cause) => report.problem(

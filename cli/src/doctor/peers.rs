@@ -2,14 +2,14 @@
 
 use std::io;
 
-use fhs_consensus::{Hash, NetworkKey, Validator};
-use fhs_genesis::Genesis;
+use fhs_consensus::{ChainState, Hash, NetworkKey, Validator};
+use fhs_monitoring::Code;
 use fhs_node::{Config, Greeting, greet_peer};
 use futures::{StreamExt, stream};
 use jiff::Timestamp;
 use tokio::time::timeout;
 
-use super::{PATIENCE, Report};
+use super::{PATIENCE, Process, Report};
 
 const DIALS_AT_ONCE: usize = 64;
 const NOTABLE_SKEW_MS: u64 = 1000;
@@ -25,12 +25,13 @@ struct Peer {
 /// Shakes hands with every node that the config would dial.
 pub(super) async fn check(
     config: &Config,
-    genesis: &Genesis,
-    validators: &[Validator],
+    chain: &ChainState,
     own_key: NetworkKey,
+    process: &Process,
     report: &mut Report,
 ) {
-    let (network, genesis_hash) = (&config.network, genesis.hash());
+    let (network, validators) = (&config.network, chain.epoch().validators());
+    let genesis_hash = chain.epoch().spec().genesis_hash();
     let mut peers = Vec::new();
     for Validator { name, address, network_key: key, .. } in validators {
         let address = network.addresses.get(name).map_or(address.clone(), ToString::to_string);
@@ -52,7 +53,10 @@ pub(super) async fn check(
             leads_us.push(greeting.clock_ahead_us);
         }
     }
-    if network.dial_validators {
+    // A handshake shows only that a node is up. One that runs knows who can vote as well.
+    let knows_better = matches!(process, Process::Running(verdict)
+        if [Code::NoQuorum, Code::Stalled, Code::ValidatorsAway].into_iter().any(|it| verdict.has(it)));
+    if network.dial_validators && !knows_better {
         let total: u64 = validators.iter().map(|it| it.weight).sum();
         let present = validators.iter().filter(|it| reached.contains(&it.network_key));
         let weight: u64 = present.map(|it| it.weight).sum();
@@ -63,7 +67,7 @@ pub(super) async fn check(
             report.warning("quorum", detail, "blocks need over two thirds: start more validators");
         }
     }
-    clock(genesis, leads_us, report);
+    clock(chain, leads_us, report);
 }
 
 async fn greet(address: &str, genesis_hash: Hash) -> io::Result<Greeting> {
@@ -108,9 +112,16 @@ fn judge(
 }
 
 /// Compares with the median peer, so that one wrong clock elsewhere does not count against ours.
-fn clock(genesis: &Genesis, mut leads_us: Vec<i64>, report: &mut Report) {
+fn clock(chain: &ChainState, mut leads_us: Vec<i64>, report: &mut Report) {
     let now = Timestamp::now();
-    if now.as_microsecond() < genesis.time_us as i64 {
+    let allowed_ms = chain.epoch().params().max_clock_drift_ms;
+    let chain_lead_us = chain.summary().time_us.saturating_sub(now.as_microsecond().unsigned_abs());
+    if chain.height().0 > 0 && chain_lead_us / 1000 > allowed_ms.max(NOTABLE_SKEW_MS) {
+        let seconds = chain_lead_us / 1_000_000;
+        let detail = format!("it reads {now:.0}, and the last block is dated {seconds} s later");
+        return report.problem("clock", detail, Code::ClockBehindChain.cure());
+    }
+    if chain.height().0 == 0 && chain_lead_us > 0 {
         let detail = format!("it reads {now:.0}, which is before genesis");
         return report.warning(
             "clock",
@@ -125,7 +136,7 @@ fn clock(genesis: &Genesis, mut leads_us: Vec<i64>, report: &mut Report) {
     let (skew_ms, side) =
         (lead_us.unsigned_abs() / 1000, if lead_us > 0 { "behind" } else { "ahead of" });
     let detail = format!("{skew_ms} ms {side} its peers");
-    if skew_ms > genesis.params.max_clock_drift_ms {
+    if skew_ms > allowed_ms {
         report.problem("clock", detail, SET_THE_CLOCK);
     } else if skew_ms > NOTABLE_SKEW_MS {
         report.warning("clock", detail, SET_THE_CLOCK);

@@ -29,7 +29,11 @@ const NO_BLOCK: &str = "there is no such committed block";
 
 pub(super) async fn ask(question: Question, client: &Client) -> anyhow::Result<Report> {
     Ok(match question {
-        Question::Status => Report::plain(client.status().await?),
+        Question::Status => {
+            let report = Report::plain(client.status().await?);
+            let reasons = crate::health::reasons(&report.json);
+            report.paragraph(&reasons)
+        }
         Question::Block { block, bodies } => {
             let block = client.block(block, bodies.then_some(Detail::Full)).await?;
             let Some(block) = block else { return Err(not_found(client, NO_BLOCK).await) };

@@ -83,6 +83,9 @@ fn a_node_runs_on_encrypted_keys_and_logs_no_secret() {
     node.set_env("FHS_LOG_LEVEL", "debug");
     node.start();
     fhs.run(&words(&format!("tx put --key a.key k v {phrase} --rpc {}", node.rpc().url()))).ok();
+    node.wait_ready();
+    assert!(fhs.run(&words("doctor --home solo")).ok().contains("running and ready"));
+    fhs.run(&words("doctor --home solo --passphrase-file a.key")).fails_with("wrong passphrase");
     node.signal(Signal::INT);
     assert!(node.wait_exit().success());
     assert!(!node.log().contains("sesame"));

@@ -5,6 +5,9 @@ mod changes;
 mod devnet;
 mod homes;
 mod manual;
+mod process;
+mod upgrades;
+mod verdicts;
 
 use fhs_testkit::Fhs;
 use tempfile::TempDir;

@@ -36,6 +36,13 @@ fn the_operating_guide_runs_as_it_is_written() {
         let log = fs::read_to_string(directory.path().join(format!("{home}.log"))).unwrap();
         assert!(log.trim_end().ends_with("stopped") && !log.contains("ERROR"), "{home}: {log}");
     }
+    // The genesis names a key that north has since deleted, and does not name centre at all.
+    let files = || bash(&fhs, directory.path(), &["-c", "ls -lR --full-time */data"]).stdout;
+    let before = files();
+    for (home, role) in [("north", "validator north"), ("centre", "validator centre")] {
+        assert!(fhs.run(&["doctor", "--home", home]).ok().contains(role));
+    }
+    assert_eq!(files(), before, "the doctor changes nothing");
 }
 
 #[test]

@@ -127,6 +127,11 @@ impl Server {
         self.address
     }
 
+    /// Its threads, for checking that they still run tasks.
+    pub fn runtime(&self) -> Option<tokio::runtime::Handle> {
+        self.runtime.as_ref().map(|runtime| runtime.handle().clone())
+    }
+
     /// Completes if one of the server's lasting tasks ends. Cancelling this loses nothing.
     pub async fn failed(&mut self) -> ServerError {
         let cause = match self.tasks.join_next().await {
