@@ -55,6 +55,9 @@ lint-python: $(PYTHON)/ready
 
 test-rust: setup node_modules $(PYTHON)/ready
 	$(CARGO) test $(FLAGS) --no-fail-fast
+	if unshare -rm true 2>/dev/null; then \
+		$(CARGO) test $(FLAGS) --test network -- --ignored a_peer_that_moves; \
+	fi
 
 # Programs that only talk to a node must not have to build one.
 .PHONY: test-client

@@ -2,11 +2,12 @@
 
 #![allow(clippy::unwrap_used)]
 
+use std::fs;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
 use fhs_testkit::{
-    Builder, Clock, Cluster, Node, Rpc, Value, json, on_both_protocols, wait_for, wait_until,
+    Builder, Clock, Cluster, Node, Rpc, Value, json, on_both_protocols, steady_for, wait_for,
+    wait_until,
 };
 use jiff::Timestamp;
 
@@ -42,9 +43,7 @@ fn view(rpc: Rpc) -> u64 {
 fn settled_height(cluster: &Cluster) -> u64 {
     wait_for("the chain to come to rest", || {
         let position = || (cluster.assert_one_chain(), view(cluster.rpc(0)));
-        let before = position();
-        thread::sleep(Duration::from_millis(500));
-        (position() == before).then_some(before.0)
+        steady_for(Duration::from_millis(500), position).map(|(height, _)| height)
     })
 }
 
@@ -92,10 +91,15 @@ fn a_long_outage_is_quiet_and_ends_within_a_few_views(protocol: &str) {
 
     let sent_bytes = || node.metrics().get("fhs_network_sent_bytes_total");
     let (started, bytes_before, view_before) = (Instant::now(), sent_bytes(), view(rpc));
-    thread::sleep(100 * TIMEOUT);
+    let mut counts = vec![bytes_before];
+    wait_until("the node to repeat itself forty times", || {
+        counts.push(sent_bytes());
+        counts.dedup();
+        counts.len() > 40
+    });
     let bytes = sent_bytes() - bytes_before;
     let timeouts = started.elapsed().div_duration_f64(TIMEOUT);
-    assert!(bytes > 0.0 && bytes < BYTES_PER_TIMEOUT * timeouts, "{bytes} in {timeouts} timeouts");
+    assert!(bytes < BYTES_PER_TIMEOUT * timeouts, "{bytes} in {timeouts} timeouts");
     // Views, and so the back-off, stand still: an outage of hours is no different from this one.
     assert!(view(rpc) <= view_before + 2);
     assert_eq!(node.health().unwrap().0, 503);
@@ -145,11 +149,11 @@ fn an_idle_chain_rests_and_wakes_at_once(protocol: &str) {
     let height = settled_height(&cluster);
 
     let node = cluster.node(1);
-    let (started, before) = (Instant::now(), (processor_time(node), stored_bytes(node)));
+    let (started, before) = (Instant::now(), (processor_time(node), node.stored_bytes()));
     clocks.iter().for_each(|clock| clock.set(3 * DAY_SECONDS));
-    thread::sleep(WATCHED);
+    assert_eq!(steady_for(WATCHED, || node.stored_bytes()), Some(before.1));
     assert!(processor_time(node) - before.0 < started.elapsed() / 20);
-    assert_eq!((stored_bytes(node), cluster.rpc(1).height()), (before.1, height));
+    assert_eq!(cluster.rpc(1).height(), height);
     assert_eq!(node.health().unwrap().0, 200);
 
     assert!(cluster.commit(1) <= height + 3);
@@ -173,21 +177,6 @@ fn processor_time(node: &Node) -> Duration {
     // User and system time, in hundredths of a second, are the 12th and 13th fields after the name.
     let ticks = stat.rsplit_once(") ").unwrap().1.split(' ').skip(11).take(2);
     Duration::from_millis(10 * ticks.map(|field| field.parse::<u64>().unwrap()).sum::<u64>())
-}
-
-fn stored_bytes(node: &Node) -> u64 {
-    let (mut directories, mut bytes) = (vec![node.home().join("data")], 0);
-    while let Some(directory) = directories.pop() {
-        for entry in fs::read_dir(directory).unwrap().map(Result::unwrap) {
-            match entry.metadata().unwrap() {
-                metadata if metadata.is_dir() => directories.push(entry.path()),
-                // RocksDB's own diary is flushed on a timer.
-                _ if entry.file_name() == "LOG" => {}
-                metadata => bytes += metadata.len(),
-            }
-        }
-    }
-    bytes
 }
 
 #[test]

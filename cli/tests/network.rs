@@ -2,7 +2,6 @@
 #![allow(clippy::unwrap_used)]
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::process::Command;
 
 use fhs_consensus::Signers;
 use fhs_genesis::Genesis;
@@ -170,10 +169,8 @@ fn a_proposal_is_relayed_only_to_a_peer_that_lacks_a_link_to_its_author() {
 }
 
 #[test]
+#[ignore = "needs a mount namespace; `make test` runs it where there is one"]
 fn a_peer_that_moves_is_found_under_the_same_name() {
-    if !Command::new("unshare").args(["-rm", "true"]).status().is_ok_and(|it| it.success()) {
-        return eprintln!("skipped: without a mount namespace, no name can be made to move");
-    }
     let cluster = builder().validators(2).init();
     let (dialer, mover, hosts) = (cluster.node(0), cluster.node(1), cluster.dir().join("hosts"));
     let port = mover.peer_address().port();

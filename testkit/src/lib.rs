@@ -28,6 +28,7 @@ mod proxy;
 mod reaper;
 mod rpc;
 mod schema;
+mod usage;
 mod wait;
 mod wallet;
 
@@ -44,7 +45,7 @@ pub use rpc::{CallError, Rpc, base64, http_get};
 pub use rustix::process::Signal;
 pub use schema::schema_faults;
 pub use serde_json::{Value, json};
-pub use wait::{PATIENCE, seed, wait_for, wait_until, wait_within};
+pub use wait::{PATIENCE, seed, steady_for, wait_for, wait_until, wait_within};
 pub use wallet::Wallet;
 
 /// Makes two tests of each named `fn(protocol: &str)`: `NAME::pipelined` and `NAME::basic`.

@@ -37,6 +37,13 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     wait_for(what, || condition().then_some(()));
 }
 
+/// Polls `probe` throughout `window`, and gives its value if that never changed. It is how a test
+/// shows that something does not happen.
+pub fn steady_for<T: PartialEq>(window: Duration, mut probe: impl FnMut() -> T) -> Option<T> {
+    let first = probe();
+    wait_within(window, || (probe() != first).then_some(())).is_none().then_some(first)
+}
+
 /// `FHS_TEST_SEED`, or else a random number. It is printed, so a failure shows it.
 pub fn seed() -> u64 {
     let seed = match env::var("FHS_TEST_SEED") {

@@ -1,7 +1,6 @@
 //! `fhs bench` counts what the chain really did.
 
 use std::thread;
-use std::time::Duration;
 
 use fhs_testkit::{Cluster, Value, json, wait_until};
 
@@ -51,19 +50,20 @@ fn log_entries_of_the_given_size_go_to_every_node() {
 
 #[test]
 fn a_stall_counts_from_when_each_transaction_was_due() {
-    let cluster = single().app("log").start();
+    let cluster = single().followers(1).app("log").start();
+    let committed = || cluster.node(0).metrics().get("fhs_committed_transactions_total");
     let report = thread::scope(|scope| {
-        let running = scope.spawn(|| bench(&cluster, &["--rate", "100", "--seconds", "3"]).json());
-        wait_until("the load to start", || {
-            cluster.node(0).metrics().get("fhs_rpc_subscriptions") > 0.0
-        });
-        cluster.node(0).freeze();
-        thread::sleep(Duration::from_secs(1));
-        cluster.node(0).thaw();
+        let running = scope.spawn(|| bench(&cluster, &["--rate", "200", "--seconds", "5"]).json());
+        wait_until("the load to start", || committed() > 0.0);
+        cluster.node(1).freeze();
+        // The other node's half of the load is the clock.
+        let before = committed();
+        wait_until("a second's load", || committed() >= before + 100.0);
+        cluster.node(1).thaw();
         running.join().unwrap()
     });
-    // Unless the machine was so busy that the run ended before the freeze began.
-    assert!(number(&report, "p99_ms") > 500.0 || number(&report, "seconds") < 3.01, "{report}");
+    // Only four requests were open during the stall, and they are fewer than one in a hundred.
+    assert!(number(&report, "p99_ms") > 500.0, "{report}");
     assert_eq!(report["committed"], transactions(&cluster));
 }
 

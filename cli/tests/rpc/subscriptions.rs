@@ -1,13 +1,11 @@
 //! Subscriptions: no gap and no repeat, whatever the subscriber does.
 
-use std::time::Duration;
-
 use fhs_consensus::Transaction;
 use fhs_rpc::types::Stage;
 use fhs_rpc::{Client, ClientError};
 use fhs_testkit::{Value, json, wait_for};
 
-use crate::wire::WebSocket;
+use crate::wire::{Response, WebSocket, send_head};
 use crate::{assert_error, cluster, commit_all, pages, single};
 
 #[test]
@@ -71,7 +69,8 @@ fn a_slow_subscriber_gets_a_lag_error_and_resumes_where_it_says() {
             };
             commit_all(rpc, &[(); 10].map(entry));
         }
-        std::thread::sleep(Duration::from_millis(600));
+        // The same limit cuts this request off, so the answer shows that it has passed.
+        assert_eq!(Response::read(&mut send_head(rpc, "POST", &["Content-Length: 1"])).status, 408);
         let newest = rpc.height();
         while next <= newest {
             let mut item = blocks.item();

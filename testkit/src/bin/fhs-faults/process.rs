@@ -1,7 +1,6 @@
 //! Measures node processes, and drives them with `fhs bench`.
 
 use std::fs;
-use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -20,17 +19,6 @@ pub(crate) fn memory_mib(node: &Node, field: &str) -> Result<u64> {
 
 pub(crate) fn file_descriptors(node: &Node) -> Result<u64> {
     Ok(fs::read_dir(format!("/proc/{}/fd", node.pid()))?.count() as u64)
-}
-
-/// The size of a node's `data/`, in which files come and go meanwhile.
-pub(crate) fn disk_bytes(node: &Node) -> u64 {
-    fn size(path: &Path) -> u64 {
-        match fs::read_dir(path) {
-            Ok(entries) => entries.flatten().map(|entry| size(&entry.path())).sum(),
-            Err(_) => path.metadata().map_or(0, |file| file.len()),
-        }
-    }
-    size(&node.home().join("data"))
 }
 
 /// The highest of a figure among the nodes.

@@ -9,9 +9,7 @@ use anyhow::{Result, anyhow, ensure};
 use fhs_testkit::{Cluster, json, wait_within};
 use serde::Serialize;
 
-use crate::process::{
-    bench, disk_bytes, file_descriptors, highest, keeping_failures, memory_mib, total,
-};
+use crate::process::{bench, file_descriptors, highest, keeping_failures, memory_mib, total};
 
 const SAMPLES: u32 = 60;
 /// How far the last third of the run may rise above the middle third, in which caches have filled.
@@ -65,7 +63,7 @@ fn soak(cluster: &Cluster, arguments: &Arguments) -> Result<bool> {
                 seconds: started.elapsed().as_secs(),
                 memory_mib: highest(cluster, |node| memory_mib(node, "VmRSS"))?,
                 file_descriptors: highest(cluster, file_descriptors)?,
-                disk_mib: disk_bytes(cluster.node(PRUNING_NODE)) >> 20,
+                disk_mib: cluster.node(PRUNING_NODE).stored_bytes() >> 20,
             };
             eprintln!("{}", json!(sample));
             samples.push(sample);
@@ -93,7 +91,7 @@ fn soak(cluster: &Cluster, arguments: &Arguments) -> Result<bool> {
         "peak_memory_mib_by_third": memory,
         "peak_file_descriptors_by_third": descriptors,
         "peak_pruned_disk_mib_by_third": disk,
-        "unpruned_disk_mib": disk_bytes(cluster.node(0)) >> 20,
+        "unpruned_disk_mib": cluster.node(0).stored_bytes() >> 20,
         "passed": has_passed,
     });
     println!("{report:#}");

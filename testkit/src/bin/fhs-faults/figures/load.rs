@@ -9,7 +9,7 @@ use fhs_simulator::plot::{self, Panel, Series};
 use fhs_testkit::{Cluster, Node, Value, Wallet, json};
 
 use super::{Arguments, SATURATION};
-use crate::process::{bench_with, disk_bytes, highest, memory_mib, number};
+use crate::process::{bench_with, highest, memory_mib, number};
 
 /// The shares of the peak rate at which the curve is measured.
 const CURVE: [f64; 6] = [0.03, 0.15, 0.3, 0.45, 0.6, 0.75];
@@ -95,9 +95,9 @@ pub(super) fn idle(arguments: &Arguments) -> Result<Value> {
     cluster.commit(0);
     std::thread::sleep(Duration::from_secs(5));
     let node = cluster.node(0);
-    let (cpu_before, bytes_before) = (cpu_seconds(node)?, disk_bytes(node));
+    let (cpu_before, bytes_before) = (cpu_seconds(node)?, node.stored_bytes());
     std::thread::sleep(IDLE);
-    let grown = disk_bytes(node).saturating_sub(bytes_before);
+    let grown = node.stored_bytes().saturating_sub(bytes_before);
     Ok(json!({
         "percent_of_a_core": 100.0 * (cpu_seconds(node)? - cpu_before) / IDLE.as_secs_f64(),
         "disk_mb_a_day": grown as f64 / 1e6 * 86_400.0 / IDLE.as_secs_f64(),
