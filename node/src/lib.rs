@@ -1,8 +1,8 @@
 //! The running node: network, mempool, sync and the consensus driver.
 //!
 //! [`Node::start`] takes a home, its genesis and an [`Application`](fhs_ledger::Application), and
-//! runs a validator or a follower. `docs/architecture.md` shows how the parts fit, and
-//! `examples/` builds a node with an application of its own.
+//! runs a validator or a follower. `docs/architecture.md` shows how the parts fit. For a whole
+//! program around an application of your own, use `fhs-cli`.
 
 mod api;
 mod budget;

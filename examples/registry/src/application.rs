@@ -30,7 +30,9 @@ impl Application for Registry {
     }
 
     fn genesis(&self, genesis: &Genesis, state: &mut dyn State) {
-        state.put(b"chain", genesis.chain_id.as_bytes());
+        if let Some(name) = genesis.settings["reserved"].as_str() {
+            state.put(name.as_bytes(), b"reserved");
+        }
     }
 
     fn inspect(&self, _: &Context, transaction: &Transaction) -> Result<Envelope, Rejection> {
