@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod harness;
+mod rules;
 
 use fhs_consensus::*;
 use harness::{Network, keys, validator};
