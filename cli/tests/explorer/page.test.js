@@ -11,6 +11,7 @@ import { chromium } from "playwright-core";
 /** @import { Browser, Page } from "playwright-core" */
 
 const PATIENCE_MS = 120_000;
+const PHONE = { width: 375, height: 667 };
 const chain = JSON.parse(process.env.CHAIN ?? "null");
 
 function launch() {
@@ -69,6 +70,21 @@ async function inTab(browser, url, visit) {
 async function picture(page, name) {
   const dir = process.env.SCREENSHOTS;
   if (dir) await page.screenshot({ path: join(dir, `${name}.png`), fullPage: true });
+}
+
+/**
+ * Requires that neither the page nor any table in it has to be scrolled sideways.
+ * @param {Page} page
+ * @param {string} name
+ */
+async function fitsPhone(page, name) {
+  await picture(page, name);
+  const tooWide = await page.evaluate(() =>
+    [...document.querySelectorAll("html, header, .card, .scroll")]
+      .filter((element) => element.scrollWidth > element.clientWidth)
+      .map((element) => element.textContent?.slice(0, 40)),
+  );
+  assert.deepEqual(tooWide, [], name);
 }
 
 /**
@@ -135,10 +151,32 @@ const visits = {
     await picture(page, "explorer");
     await page.emulateMedia({ colorScheme: "dark" });
     await picture(page, "dark");
-    await page.setViewportSize({ width: 390, height: 800 });
+    await page.setViewportSize(PHONE);
     await page.waitForFunction(() => document.querySelectorAll(".tree .view").length <= 3);
-    assert.equal(await page.evaluate(() => document.documentElement.scrollWidth), 390);
-    await picture(page, "phone");
+    await fitsPhone(page, "phone");
+  },
+
+  async "a payment can be read back, on a phone too"(page) {
+    await search(page, chain.recipient);
+    await shows(page, "History", "transfer");
+    const row = page.getByRole("region", { name: "History" }).locator("tbody tr");
+    assert.deepEqual(await row.locator("td").allTextContents(), [
+      ...[chain.transfer, String(chain.height), "transfer", chain.sender, chain.recipient],
+      ...["9,007,199,254,740,993", "7", "committed"],
+    ]);
+    await picture(page, "history");
+    await page.setViewportSize(PHONE);
+    for (const [path, title] of [
+      [`account/${chain.recipient}`, "History"],
+      [`transaction/${chain.transfer}`, "Transaction"],
+      [`block/${chain.height}`, "Transactions"],
+      [`blocks/${chain.height + 20}`, "Blocks"],
+      [`account/${chain.sender}`, "Records"],
+    ]) {
+      await page.goto(`${chain.url}/#/${path}`);
+      await shows(page, title, title);
+      await fitsPhone(page, `phone-${title.toLowerCase()}`);
+    }
   },
 
   async "search finds a block, a transaction and an account, however they are pasted"(page) {
@@ -241,6 +279,22 @@ const visits = {
 };
 
 /** @param {Page} page */
+async function seeHalt(page) {
+  await page.getByRole("status").filter({ hasText: "not ready" }).waitFor();
+  await shows(page, "This node is not ready", "a quorum is 2. Missing: node1");
+  await shows(page, "Validators", "missing");
+  assert.equal(await page.getByText("active", { exact: true }).count(), 0);
+  await picture(page, "halted");
+  await page.setViewportSize(PHONE);
+  await page.waitForFunction(() => document.querySelectorAll(".tree .view").length <= 3);
+  await fitsPhone(page, "phone-halted");
+  await search(page, chain.prunedAccount);
+  await shows(page, "History", "keeps no block below height");
+  await shows(page, "This node is not ready", "no_quorum");
+  await fitsPhone(page, "phone-pruned");
+}
+
+/** @param {Page} page */
 async function signIn(page) {
   await page.getByLabel("Bearer token").fill("wrong");
   await page.keyboard.press("Enter");
@@ -260,6 +314,9 @@ test("the explorer", async (context) => {
     for (const [name, visit] of Object.entries(visits)) {
       await context.test(name, () => inTab(browser, chain.url, visit));
     }
+    await context.test("it owns up to a halt and to pruning", () =>
+      inTab(browser, chain.haltedUrl, seeHalt),
+    );
     await context.test("it asks for a token", () => inTab(browser, chain.guardedUrl, signIn));
   } finally {
     await browser.close();

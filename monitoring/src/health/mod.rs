@@ -125,7 +125,8 @@ impl Health {
             None if findings.has(Code::Starting) => {}
             None => findings.add(Code::Starting, "the node has not loaded its chain yet"),
         }
-        findings.into_verdict(height, self.metrics.identity())
+        let missing = standing.map(|it| it.peers.missing_validators(it.chain.epoch()));
+        findings.into_verdict(height, self.metrics.identity(), missing.unwrap_or_default())
     }
 
     /// All metrics, with the verdict among them.

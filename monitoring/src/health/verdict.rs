@@ -22,7 +22,12 @@ impl Findings {
         self.0.iter().any(|(found, _)| *found == code)
     }
 
-    pub(super) fn into_verdict(mut self, height: u64, network_key: Option<NetworkKey>) -> Verdict {
+    pub(super) fn into_verdict(
+        mut self,
+        height: u64,
+        network_key: Option<NetworkKey>,
+        missing_validators: Vec<String>,
+    ) -> Verdict {
         self.0.sort_by_key(|(code, _)| *code);
         let worst = self.0.iter().map(|(code, _)| code.severity()).min();
         let (mut reasons, mut warnings) = (Vec::new(), Vec::new());
@@ -32,7 +37,7 @@ impl Findings {
             list.push(Reason { code: code.name().into(), message, cure: code.cure().into() });
         }
         let (live, ready) = (worst != Some(Severity::Dead), reasons.is_empty());
-        Verdict { live, ready, height, reasons, warnings, network_key }
+        Verdict { live, ready, height, reasons, warnings, missing_validators, network_key }
     }
 }
 
@@ -51,6 +56,9 @@ pub struct Verdict {
     /// What else its operator should see to.
     #[serde(default)]
     pub warnings: Vec<Reason>,
+    /// The validators that the node cannot count on for a vote.
+    #[serde(default)]
+    pub missing_validators: Vec<String>,
     /// Which node this is.
     #[serde(default)]
     pub network_key: Option<NetworkKey>,

@@ -53,6 +53,7 @@ impl Peers {
     pub(super) fn observe_failure(&mut self, peer: NetworkKey, cause: &str, is_refusal: bool) {
         let before = self.failures.get(&peer).and_then(|failure| failure.refused_since);
         let refused_since = is_refusal.then(|| before.unwrap_or_else(Instant::now));
+        let cause = cause.split(" (os error").next().unwrap_or(cause);
         self.failures.insert(peer, Failure { cause: cause.to_owned(), refused_since });
     }
 
@@ -96,6 +97,25 @@ impl Peers {
 
     pub(crate) fn voting_weight(&self, epoch: &Epoch) -> u64 {
         epoch.validators().iter().filter(|it| self.can_vote(epoch, it)).map(|it| it.weight).sum()
+    }
+
+    /// The names of the validators that cannot vote or are out of reach. A follower needs no link of
+    /// its own, so for one it is enough that a peer has one.
+    pub(crate) fn missing_validators(&self, epoch: &Epoch) -> Vec<String> {
+        let mut is_linked = vec![false; epoch.validators().len()];
+        if self.identity.is_none_or(|key| epoch.index_of(&key).is_none()) {
+            let links = self.reachable().filter_map(|(key, _)| self.links_in(epoch, key));
+            for index in links.flat_map(Signers::iter) {
+                is_linked.get_mut(usize::from(index)).into_iter().for_each(|it| *it = true);
+            }
+        }
+        let is_missing =
+            |(validator, is_linked): &(&Validator, bool)| match self.can_reach(validator) {
+                true => !self.can_vote(epoch, validator),
+                false => !is_linked,
+            };
+        let validators = epoch.validators().iter().zip(is_linked);
+        validators.filter(is_missing).map(|(validator, _)| validator.name.clone()).collect()
     }
 
     /// Whether some peer is a validator, or is connected to one.

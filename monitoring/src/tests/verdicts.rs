@@ -95,6 +95,7 @@ fn a_validator_that_cannot_vote_adds_no_weight() {
     node.metrics.set_reachable(key(2), false);
     node.metrics.observe_dial_failure(key(2), "no route", false);
     assert!(node.says(Code::NoQuorum).contains("node2 (no route), node3 (connected"));
+    assert_eq!(node.health.verdict().missing_validators, ["node2", "node3"]);
     node.hears(3, &[0, 1, 3]);
     assert!(node.reasons_in(0).is_empty());
 }
@@ -105,6 +106,7 @@ fn a_follower_is_ready_only_behind_a_validator_that_has_a_quorum() {
     node.hears(0, &[0, 1]);
     assert_eq!(node.reasons_in(0), ["no_quorum"]);
     node.hears(0, &[0, 1, 2]);
+    assert_eq!(node.health.verdict().missing_validators, ["node3"]);
     assert!(node.reasons_in(0).is_empty());
 }
 

@@ -13,6 +13,17 @@ export interface Status {
   peers: number;
   validator: string | null;
   version: string;
+  ready: boolean;
+  reasons: Reason[];
+  warnings: Reason[];
+  missing_validators: string[];
+  halt_height: number | null;
+}
+
+export interface Reason {
+  code: string;
+  message: string;
+  cure: string;
 }
 
 export interface Qc {
@@ -51,6 +62,14 @@ export interface Receipt {
   position?: number;
   fee?: string;
   reason?: string;
+  time?: string;
+  kind?: string;
+  sender?: string;
+  recipient?: string;
+  amount?: string;
+  nonce?: number;
+  summary?: string;
+  oldest_height?: number;
 }
 
 export interface Epoch {
@@ -73,6 +92,7 @@ export interface Listing {
 export interface Page<T> {
   items: T[];
   next: string | null;
+  oldest_height?: number;
 }
 
 export interface Results {

@@ -1,9 +1,10 @@
 // Shows the page that the URL's fragment names, and keeps the front page live.
 
 import { pages } from "./details.js";
-import { badge, card, html, note, plural, route } from "./dom.js";
+import { badge, card, html, note, route } from "./dom.js";
 import { drawOverview, loadOverview } from "./overview.js";
 import { Unauthorized, Unreachable, call, hasToken, setToken } from "./rpc.js";
+import { drawVerdict, summary } from "./verdict.js";
 
 /** @import { Status } from "./api.js" */
 
@@ -11,7 +12,7 @@ const POLL_MS = 1000;
 
 const find = (/** @type {string} */ selector) =>
   /** @type {HTMLElement} */ (document.querySelector(selector));
-const [main, pause] = [find("main"), find("#pause")];
+const [main, pause, verdict] = [find("main"), find("#pause"), find("#verdict")];
 const query = /** @type {HTMLInputElement} */ (find("#search input"));
 
 /** Counts navigations, so that a slow answer cannot land on a later page. */
@@ -29,8 +30,9 @@ function setState(text, tone) {
 function showStatus(status) {
   document.title = `${status.chain_id} · fhs explorer`;
   find("#chain").textContent = status.chain_id;
-  if (status.syncing) setState(`syncing, ${plural(status.lag, "block")} behind`, "warn");
-  else setState("connected", "good");
+  setState(...summary(status));
+  const cards = drawVerdict(status);
+  if (verdict.textContent !== (cards[0]?.textContent ?? "")) verdict.replaceChildren(...cards);
 }
 
 function askForToken() {
@@ -52,6 +54,7 @@ function askForToken() {
     ? "The node refused that token."
     : "This node asks for a token. Only this tab will keep it.";
   setState("locked", "plain");
+  verdict.replaceChildren();
   pause.hidden = true;
   main.replaceChildren(card("Token needed", null, note(why), form));
   input.focus();
@@ -80,7 +83,9 @@ async function watch(thisVisit) {
       if (overview && !isPaused) {
         showStatus(overview.status);
         // Redrawing what has not changed would take away the reader's selection and focus.
-        const next = JSON.stringify([overview, main.clientWidth]);
+        const next = JSON.stringify([overview, main.clientWidth], (key, value) =>
+          key === "message" ? undefined : value,
+        );
         if (next !== drawn) main.replaceChildren(...drawOverview(overview, main.clientWidth));
         drawn = next;
         pause.hidden = false;

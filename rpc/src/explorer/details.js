@@ -21,7 +21,7 @@ import { call } from "./rpc.js";
 
 /**
  * @import { Page, Receipt, Status } from "./api.js"
- * @import { Column } from "./dom.js"
+ * @import { Child, Column } from "./dom.js"
  *
  * @typedef {(id: string, status: Status) => Promise<Node[]>} Loader
  */
@@ -41,17 +41,44 @@ function outcome({ status }) {
   return badge(status, tones[status]);
 }
 
+/**
+ * A sender or a recipient. An application may name them as it likes.
+ * @param {string | undefined} name
+ */
+const party = (name) =>
+  name && (/^fhs1\w+$/.test(name) ? idLink("account", name) : html("bdi", { class: "mono" }, name));
+
+/** Cuts a long identifier short on the screen, and keeps it whole for copying. */
+const clipped = (/** @type {Child} */ child) => child && html("span", { class: "clip" }, child);
+
+/** @param {Receipt} receipt */
+function what({ kind, summary }) {
+  const text = [kind, summary].filter(Boolean).join(" ");
+  return text && show(new TextEncoder().encode(text));
+}
+
 /** @type {Column<Receipt>[]} */
 const receiptColumns = [
-  { title: "Hash", cell: ({ hash }) => idLink("transaction", hash) },
+  { title: "Hash", cell: ({ hash }) => clipped(idLink("transaction", hash)) },
   {
     title: "Block",
     numeric: true,
     cell: ({ height }) => height !== undefined && blockLink(height),
   },
-  { title: "Status", cell: outcome },
-  { title: "", cell: ({ reason }) => reason },
+  { title: "What", cell: what },
+  { title: "From", cell: ({ sender }) => clipped(party(sender)) },
+  { title: "To", cell: ({ recipient }) => clipped(party(recipient)) },
+  { title: "Amount", numeric: true, cell: ({ amount }) => amount && count(amount) },
+  { title: "Fee", numeric: true, cell: ({ fee }) => fee && count(fee) },
+  {
+    title: "Status",
+    cell: (receipt) =>
+      html("span", { class: "outcome" }, outcome(receipt), receipt.reason && ` ${receipt.reason}`),
+  },
 ];
+
+const keepsFrom = (/** @type {number} */ oldest) =>
+  `This node keeps no block below height ${count(oldest)}, so it cannot show older transactions.`;
 
 /**
  * A card with the first page of a list, and a button that adds the next.
@@ -66,7 +93,11 @@ async function pagedCard(title, columns, load) {
   const extend = async (items, cursor) => {
     const page = await load({ cursor, limit: PAGE_ITEMS });
     const [all, next] = [[...items, ...(page?.items ?? [])], page?.next];
-    content.replaceChildren(all.length > 0 ? table(columns, all) : note("None."));
+    const oldest = page?.oldest_height;
+    content.replaceChildren();
+    if (all.length > 0) content.append(table(columns, all, true));
+    if (oldest !== undefined) content.append(note(keepsFrom(oldest)));
+    else if (all.length === 0) content.append(note("None."));
     if (!next) return;
     const more = content.appendChild(html("button", { type: "button" }, "Show more"));
     more.onclick = () =>
@@ -129,8 +160,11 @@ async function blocks(id, status) {
 /** @type {Loader} */
 async function transaction(hash, status) {
   const receipt = await call("fhs_getTransaction", { hash });
-  if (receipt.status === "unknown")
-    throw new Error(`This node knows nothing with the hash ${hash}.`);
+  if (receipt.status === "unknown") {
+    const pruned =
+      receipt.oldest_height === undefined ? "" : ` ${keepsFrom(receipt.oldest_height)}`;
+    throw new Error(`This node knows nothing with the hash ${hash}.${pruned}`);
+  }
   const raw = await call("fhs_getRawTransaction", { hash });
   const bytes = raw === null ? null : decode(raw);
   const about = facts({
@@ -140,6 +174,12 @@ async function transaction(hash, status) {
       blockLink(receipt.height),
       muted(`, position ${receipt.position}`),
     ],
+    Time: receipt.time,
+    Kind: what(receipt),
+    From: party(receipt.sender),
+    To: party(receipt.recipient),
+    Amount: receipt.amount && count(receipt.amount),
+    Nonce: receipt.nonce !== undefined && count(receipt.nonce),
     ...(bytes && describe(bytes, status.application)),
     Fee: receipt.fee && count(receipt.fee),
     Size: bytes && size(bytes.length),

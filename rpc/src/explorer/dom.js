@@ -123,23 +123,28 @@ export function facts(facts) {
 
 /**
  * @template T
- * @typedef {{ title: string, cell: (item: T) => Child, numeric?: boolean }} Column
+ * @typedef {{ title: string, cell: (item: T) => Child, numeric?: boolean, minor?: boolean }} Column
+ * A phone leaves a minor column out.
  */
 
 /**
  * @template T
  * @param {Column<T>[]} columns
  * @param {T[]} items
+ * @param {boolean} isStacked Whether a phone shows each row as a list of labelled values.
  */
-export function table(columns, items) {
-  const align = (/** @type {Column<T>} */ { numeric }) => ({ class: numeric ? "number" : "" });
+export function table(columns, items, isStacked = false) {
+  const align = (/** @type {Column<T>} */ { title, numeric, minor }) => ({
+    class: `${numeric ? "number" : ""} ${minor ? "minor" : ""}`,
+    "data-title": title,
+  });
   const head = columns.map((column) => html("th", align(column), column.title));
   const rows = items.map((item) =>
     html("tr", {}, ...columns.map((column) => html("td", align(column), column.cell(item)))),
   );
   return html(
     "div",
-    { class: "scroll" },
+    { class: isStacked ? "scroll stacked" : "scroll" },
     html("table", {}, html("thead", {}, html("tr", {}, ...head)), html("tbody", {}, ...rows)),
   );
 }

@@ -28,6 +28,7 @@ pub(crate) fn respond(path: &str) -> Option<Response<Bytes>> {
         "/explorer/dom.js" => (SCRIPT, include_str!("dom.js")),
         "/explorer/overview.js" => (SCRIPT, include_str!("overview.js")),
         "/explorer/rpc.js" => (SCRIPT, include_str!("rpc.js")),
+        "/explorer/verdict.js" => (SCRIPT, include_str!("verdict.js")),
         "/explorer/tree.js" => (SCRIPT, include_str!("tree.js")),
         _ => return None,
     };

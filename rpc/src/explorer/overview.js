@@ -17,6 +17,7 @@ import {
 } from "./dom.js";
 import { call } from "./rpc.js";
 import { drawTree } from "./tree.js";
+import { isHalted } from "./verdict.js";
 
 /**
  * @import { Block, Epoch, Listing, Status } from "./api.js"
@@ -70,12 +71,12 @@ export const blockTable = (blocks) =>
   table(
     [
       { title: "Height", cell: ({ height }) => blockLink(height) },
-      { title: "Hash", cell: ({ hash }) => idLink("block", hash, hash.slice(0, 8)) },
+      { title: "Hash", minor: true, cell: ({ hash }) => idLink("block", hash, hash.slice(0, 8)) },
       { title: "Time (UTC)", cell: ({ time }) => clock(time) },
       { title: "Proposer", cell: ({ proposer }) => proposer ?? muted("genesis") },
       { title: "Tx", numeric: true, cell: (block) => count(block.transaction_count) },
-      { title: "Size", numeric: true, cell: (block) => size(block.size_bytes) },
-      { title: "", cell: remark },
+      { title: "Size", numeric: true, minor: true, cell: (block) => size(block.size_bytes) },
+      { title: "", minor: true, cell: remark },
     ],
     [...blocks].reverse(),
   );
@@ -94,29 +95,39 @@ function votes(name, blocks) {
   return html("span", { class: "votes", role: "img", "aria-label": label, title: label }, ...marks);
 }
 
-/** @param {Listing | undefined} listing */
-const standing = (listing) =>
-  listing
-    ? badge(listing.kind, listing.kind === "banned" ? "bad" : "warn")
-    : badge("active", "good");
+/**
+ * @param {Status} status
+ * @param {string} name
+ * @param {Listing[]} blacklist
+ */
+function standing(status, name, blacklist) {
+  const listing = blacklist.find(({ validator }) => validator === name);
+  const badges = [
+    status.missing_validators.includes(name) && badge("missing", "bad"),
+    listing && badge(listing.kind, listing.kind === "banned" ? "bad" : "warn"),
+  ].filter(Boolean);
+  const otherwise = isHalted(status) ? badge("waiting", "warn") : badge("active", "good");
+  return html("span", { class: "badges" }, ...(badges.length > 0 ? badges : [otherwise]));
+}
 
 /**
+ * @param {Status} status
  * @param {Epoch} epoch
  * @param {Listing[]} blacklist
  * @param {Block[]} blocks
  */
-const validatorCard = (epoch, blacklist, blocks) =>
+const validatorCard = (status, epoch, blacklist, blocks) =>
   card(
     "Validators",
     `quorum ${count(epoch.quorum)} of ${count(epoch.total_weight)}`,
     table(
       [
         { title: "Name", cell: ({ name, address }) => html("span", { title: address }, name) },
-        { title: "Weight", numeric: true, cell: ({ weight }) => count(weight) },
+        { title: "Weight", numeric: true, minor: true, cell: ({ weight }) => count(weight) },
         { title: "Recent votes", cell: ({ name }) => votes(name, blocks) },
         {
           title: "",
-          cell: ({ name }) => standing(blacklist.find(({ validator }) => validator === name)),
+          cell: ({ name }) => standing(status, name, blacklist),
         },
       ],
       epoch.validators,
@@ -141,7 +152,12 @@ function blacklistCard(blacklist) {
     [
       { title: "Name", cell: ({ validator }) => validator },
       { title: "Why", cell: cause },
-      { title: "Since block", numeric: true, cell: (listing) => blockLink(listing.since_height) },
+      {
+        title: "Since block",
+        numeric: true,
+        minor: true,
+        cell: (listing) => blockLink(listing.since_height),
+      },
       { title: "Until view", numeric: true, cell: (listing) => count(listing.until_view) },
     ],
     blacklist,
@@ -194,7 +210,7 @@ export function drawOverview({ tree, status, epoch, blacklist, blocks, waiting }
       html(
         "div",
         { class: "stack" },
-        validatorCard(epoch, blacklist, blocks),
+        validatorCard(status, epoch, blacklist, blocks),
         blacklistCard(blacklist),
       ),
     ),

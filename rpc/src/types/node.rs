@@ -57,6 +57,9 @@ pub struct Status {
     /// What else its operator should see to.
     #[serde(default)]
     pub warnings: Vec<Reason>,
+    /// The validators that cannot vote, or that are out of its reach.
+    #[serde(default)]
+    pub missing_validators: Vec<String>,
     /// The block after which it will stop, or null.
     #[serde(default)]
     pub halt_height: Option<u64>,

@@ -41,6 +41,7 @@ pub(in crate::server) fn status(Backend { node, store, genesis, .. }: &Backend) 
         ready: Some(verdict.ready),
         reasons: list(verdict.reasons),
         warnings: list(verdict.warnings),
+        missing_validators: verdict.missing_validators,
         halt_height: node.halt_height.map(|height| height.0),
     }
 }
