@@ -19,16 +19,40 @@ fn bash(fhs: &Fhs, directory: &Path, arguments: &[&str]) -> Output {
     fhs.finish(bash, b"", 2 * PATIENCE)
 }
 
-#[test]
-fn the_operating_guide_runs_as_it_is_written() {
-    let (ports, (directory, fhs)) = (Ports::reserve(50), scratch());
-    let guide = fs::read_to_string(format!("{ROOT}/docs/operating.md")).unwrap();
+/// Runs the `sh` blocks of a page of the manual as one script, on these ports.
+fn rehearse(fhs: &Fhs, directory: &Path, ports: &Ports, page: &str) -> Output {
+    let guide = fs::read_to_string(format!("{ROOT}/docs/{page}")).unwrap();
     let blocks = guide.split("```sh\n").skip(1).map(|rest| rest.split("```").next().unwrap());
     let script = (0..50).fold(blocks.collect::<String>(), |script, offset| {
         script.replace(&format!("127.0.0.1:{}", 7600 + offset), &ports.address(offset).to_string())
     });
+    let script = script.replace("--base-port 7600", &format!("--base-port {}", ports.base()));
     let on_exit = "trap 'kill $(jobs -p) 2>/dev/null || true; tail -n 20 *.log >&2' EXIT";
-    let output = bash(&fhs, directory.path(), &["-euxc", &format!("{on_exit}\n{script}")]);
+    bash(fhs, directory, &["-euxc", &format!("{on_exit}\n{script}")])
+}
+
+/// `FHS_TEST_OLD_BINARY` names an earlier release to start from. By default it is this one.
+#[test]
+fn the_upgrade_guide_runs_as_it_is_written() {
+    let (ports, (directory, fhs)) = (Ports::reserve(50), scratch());
+    let old = env::var("FHS_TEST_OLD_BINARY").unwrap_or(FHS.into());
+    for (folder, binary) in [("old", &*old), ("new", FHS)] {
+        let folder = directory.path().join(folder);
+        fs::create_dir(&folder).unwrap();
+        std::os::unix::fs::symlink(binary, folder.join("fhs")).unwrap();
+    }
+    let output = rehearse(&fhs, directory.path(), &ports, "upgrading.md");
+    let counted = output.ok().lines().map(words);
+    let agreed: Vec<_> = counted.filter(|line| line.len() == 3 && line[0] == "4").collect();
+    let halt = output.stderr.lines().find_map(|line| line.strip_prefix("+ halt=")).unwrap();
+    assert_eq!(agreed.len(), 2, "{output}");
+    assert_eq!(agreed[0][2].trim_end_matches(','), halt, "{output}");
+}
+
+#[test]
+fn the_operating_guide_runs_as_it_is_written() {
+    let (ports, (directory, fhs)) = (Ports::reserve(50), scratch());
+    let output = rehearse(&fhs, directory.path(), &ports, "operating.md");
     for said in ["1 failure", "- remove west", "Epoch 1 has begun", "Epoch 2 has begun"] {
         assert!(output.ok().contains(said), "{said}: {output}");
     }
