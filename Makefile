@@ -22,7 +22,7 @@ build: ## Build target/release/fhs
 devnet: build ## Start four validators and commit a first transfer; ARGS go to fhs devnet
 	@$(FHS) devnet --demo $(ARGS)
 
-test: lint test-rust test-js test-dist test-client ## Run every linter and the test suite
+test: lint test-rust test-js test-dist test-deploy test-client ## Run every linter and the test suite
 
 lint: lint-rust lint-shell lint-js lint-python ## Run every linter
 
@@ -33,9 +33,9 @@ node_modules: package-lock.json | setup
 	npm ci --no-audit --no-fund
 	@touch $@
 
-$(PYTHON)/ready: $(wildcard examples/python/requirements*.txt) | setup
+$(PYTHON)/ready: $(wildcard examples/python/requirements*.txt) deploy/tests/requirements.txt | setup
 	python3 -m venv $(PYTHON)
-	$(PYTHON)/bin/pip install --quiet -r examples/python/requirements-dev.txt
+	$(PYTHON)/bin/pip install --quiet -r examples/python/requirements-dev.txt -r deploy/tests/requirements.txt
 	@touch $@
 
 lint-rust: setup
@@ -43,15 +43,16 @@ lint-rust: setup
 	$(CARGO) clippy $(FLAGS) --all-targets -- -D warnings
 
 lint-shell: setup
-	shellcheck .ci/run $(wildcard */*.sh)
+	shellcheck .ci/run $(wildcard */*.sh deploy/*/*.sh)
 
 lint-js: node_modules
 	npm run --silent lint
 
 lint-python: $(PYTHON)/ready
-	$(PYTHON)/bin/ruff check --no-cache examples/python
-	$(PYTHON)/bin/ruff format --no-cache --check examples/python
+	$(PYTHON)/bin/ruff check --no-cache examples/python deploy/tests
+	$(PYTHON)/bin/ruff format --no-cache --check examples/python deploy/tests
 	cd examples/python && ../../$(PYTHON)/bin/mypy --cache-dir ../../target/mypy .
+	cd deploy/tests && ../../$(PYTHON)/bin/mypy --cache-dir ../../target/mypy-deploy .
 
 test-rust: setup node_modules $(PYTHON)/ready
 	$(CARGO) test $(FLAGS) --no-fail-fast
@@ -75,6 +76,10 @@ dist: build ## Pack a release archive into target/dist
 test-dist: test-rust
 	scripts/dist.sh $(FHS) $(TARGET)/test-dist
 	scripts/check-install.sh archive $(TARGET)/test-dist
+
+.PHONY: test-deploy
+test-deploy: test-rust $(PYTHON)/ready
+	deploy/tests/run.sh $(PYTHON)/bin/python $(FHS)
 
 test-install: dist ## Check that the archive and cargo install each give a working fhs (slow)
 	scripts/check-install.sh archive $(TARGET)/dist

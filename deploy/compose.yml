@@ -27,19 +27,19 @@ services:
 
   node0:
     <<: *node
-    environment: { FHS_HOME: /var/lib/fhs/node0 }
+    environment: { FHS_HOME: /var/lib/fhs/node0, FHS_RPC_ALLOWED_HOSTS: node0 }
     ports: ["127.0.0.1:7601:7601"]
   node1:
     <<: *node
-    environment: { FHS_HOME: /var/lib/fhs/node1 }
+    environment: { FHS_HOME: /var/lib/fhs/node1, FHS_RPC_ALLOWED_HOSTS: node1 }
     ports: ["127.0.0.1:7611:7601"]
   node2:
     <<: *node
-    environment: { FHS_HOME: /var/lib/fhs/node2 }
+    environment: { FHS_HOME: /var/lib/fhs/node2, FHS_RPC_ALLOWED_HOSTS: node2 }
     ports: ["127.0.0.1:7621:7601"]
   node3:
     <<: *node
-    environment: { FHS_HOME: /var/lib/fhs/node3 }
+    environment: { FHS_HOME: /var/lib/fhs/node3, FHS_RPC_ALLOWED_HOSTS: node3 }
     ports: ["127.0.0.1:7631:7601"]
 
   prometheus:
@@ -58,7 +58,9 @@ services:
       GF_AUTH_ANONYMOUS_ENABLED: "true"
       GF_ANALYTICS_REPORTING_ENABLED: "false"
     volumes:
-      - ../monitoring/grafana/provisioning:/etc/grafana/provisioning:ro
+      # One by one, since Grafana expects its other provisioning folders to be there.
+      - ../monitoring/grafana/provisioning/dashboards:/etc/grafana/provisioning/dashboards:ro
+      - ../monitoring/grafana/provisioning/datasources:/etc/grafana/provisioning/datasources:ro
       - ../monitoring/grafana/dashboards:/etc/fhs/dashboards:ro
     ports: ["127.0.0.1:3000:3000"]
 

@@ -24,6 +24,7 @@ install -s -m 755 "$binary" "$tree/bin/fhs"
 "$binary" completions fish >"$share/fish/vendor_completions.d/fhs.fish"
 cp "$root/deploy/fhs.service" "$tree/lib/systemd/system/"
 cp -R "$root"/{README.md,LICENSE,docs,deploy} "$share/doc/fhs/"
+rm -r "$share/doc/fhs/deploy/tests"
 (cd "$root" && cp -R --parents monitoring/{alerts.yml,prometheus.yml,start.sh,grafana} \
     examples/python/*.{py,txt} "$share/doc/fhs/")
 

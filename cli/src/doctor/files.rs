@@ -137,6 +137,7 @@ pub(super) fn role(
     let is_local = ["127.", "[::1]", "localhost:"].iter().any(|start| address.starts_with(start));
     let listen = config.network.listen;
     if (listen.ip().is_loopback() && !is_local)
+        || (listen.is_ipv4() && address.starts_with('['))
         || !address.ends_with(&format!(":{}", listen.port()))
     {
         let detail = format!("peers dial {address}, and the node listens on {listen}");

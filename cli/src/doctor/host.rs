@@ -2,8 +2,10 @@
 
 use std::io::ErrorKind;
 use std::net::TcpListener;
+use std::path::Path;
 
-use fhs_genesis::Home;
+use fhs_genesis::{Genesis, Home};
+use fhs_ledger::store::MarkPlaces;
 use fhs_node::Config;
 use indicatif::HumanBytes;
 use rustix::fs::{Access, access, statvfs};
@@ -18,13 +20,7 @@ const ENOUGH_OPEN_FILES: u64 = 4096;
 
 pub(super) fn disk(home: &Home, report: &mut Report) {
     let data = Some(home.data_dir()).filter(|dir| dir.exists()).unwrap_or(home.path().to_owned());
-    // The node writes to keys/ too: its mark is there.
-    for dir in [&data, &home.keys_dir()] {
-        if let Err(cause) = access(dir, Access::WRITE_OK) {
-            let detail = format!("cannot write to {}: {cause}", dir.display());
-            report.problem("disk", detail, "give it to the user that runs the node");
-        }
-    }
+    require_writable("disk", &data, report);
     let Ok(disk) = statvfs(&data) else { return };
     let [free, total] = [disk.f_bavail, disk.f_blocks].map(|it| it.saturating_mul(disk.f_frsize));
     let detail = format!("{} free of {}", HumanBytes(free), HumanBytes(total));
@@ -36,6 +32,29 @@ pub(super) fn disk(home: &Home, report: &mut Report) {
     } else {
         report.ok("disk", detail);
     }
+}
+
+/// The node makes the mark, and its folder in the home, if they are not there.
+pub(super) fn mark(home: &Home, config: &Config, genesis: &Genesis, report: &mut Report) {
+    let found = MarkPlaces::new(home, config.storage.mark_dir.as_deref())
+        .and_then(|places| Ok((places.read(genesis.hash())?, places)));
+    let (mark, places) = match found {
+        Ok(found) => found,
+        Err(error) => return report.problem("mark", error, "see The mark in docs/storage.md"),
+    };
+    let path = places.written();
+    if require_writable("mark", path.ancestors().find(|it| it.exists()).unwrap_or(path), report) {
+        let note = if mark.is_some() { "" } else { " is not there yet" };
+        report.ok("mark", format_args!("{}{note}", path.display()));
+    }
+}
+
+fn require_writable(check: &'static str, path: &Path, report: &mut Report) -> bool {
+    let outcome = access(path, Access::WRITE_OK).inspect_err(|cause| {
+        let detail = format!("cannot write to {}: {cause}", path.display());
+        report.problem(check, detail, "give it to the user that runs the node");
+    });
+    outcome.is_ok()
 }
 
 /// The hard limit is what counts, since the node raises the soft one itself.

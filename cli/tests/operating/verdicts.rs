@@ -148,3 +148,26 @@ fn the_doctor_sees_clocks_that_were_all_set_back() {
     node.stop();
     cluster.run(&words("doctor --home node0")).fails_with("the last block is dated 28");
 }
+
+#[test]
+fn a_closed_validator_serves_the_public_through_its_own_follower() {
+    let cluster = Cluster::builder(FHS).validators(2).followers(2).init();
+    let [hidden, other, own, outsider] = [0, 1, 2, 3].map(|index| cluster.node(index));
+    [hidden, other].iter().for_each(|validator| validator.configure("network.open", false));
+    hidden.configure("network.allow", [own.key()]);
+    other.configure("network.allow", [""; 0]);
+    // Nobody can dial it but its follower, as behind a firewall.
+    other.configure("network.dial_validators", false);
+    dial_only(own, &[hidden]);
+    cluster.nodes().iter().for_each(Node::start);
+    assert!(assert_unready(&cluster, outsider, "refused").contains("closed"));
+
+    dial_only(outsider, &[own]);
+    outsider.restart();
+    for node in cluster.nodes() {
+        node.wait_ready();
+        cluster.run(&["doctor", "--home", node.name()]).ok();
+    }
+    cluster.commit(3);
+    assert_eq!(hidden.rpc().status()["peers"], 2);
+}
