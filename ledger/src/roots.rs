@@ -3,7 +3,7 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 use fhs_consensus::{Block, Hash, merkle};
 
-use crate::Receipt;
+use crate::{Output, Receipt};
 
 /// The state root: it covers the application's state tree and
 /// [`ChainSummary::hash`](fhs_consensus::ChainSummary::hash).
@@ -22,14 +22,19 @@ pub fn genesis_receipts_root(genesis_hash: Hash) -> Hash {
 pub struct BlockReceipts {
     /// The block's hash.
     pub block: Hash,
-    /// The Merkle root of its transactions, each paired with its receipt.
+    /// The Merkle root of its transactions, each paired with its receipt, and then of any outputs.
     pub root: Hash,
 }
 
 impl BlockReceipts {
     /// The link for `block`, whose `receipts` are in the order of its `Body::all`.
     pub fn new(block: &Block, receipts: &[Receipt]) -> Self {
-        Self { block: block.hash(), root: merkle::root(receipt_leaves(block, receipts)) }
+        Self::with_outputs(block, receipts, &[])
+    }
+
+    /// The same for a block that has `outputs`, each with its transaction's position, in order.
+    pub fn with_outputs(block: &Block, receipts: &[Receipt], outputs: &[(u32, Output)]) -> Self {
+        Self { block: block.hash(), root: merkle::root(leaves(block, receipts, outputs)) }
     }
 
     /// The receipts root at this block, given the one at its parent.
@@ -42,7 +47,16 @@ pub(crate) fn receipt_leaf(transaction: Hash, receipt: &Receipt) -> Hash {
     Hash::tagged("fhs/v1/receipt", &(transaction, receipt))
 }
 
-pub(crate) fn receipt_leaves(block: &Block, receipts: &[Receipt]) -> impl Iterator<Item = Hash> {
+pub(crate) fn output_leaf(position: u32, output: &Output) -> Hash {
+    Hash::tagged("fhs/v1/output", &(position, output))
+}
+
+pub(crate) fn leaves(
+    block: &Block,
+    receipts: &[Receipt],
+    outputs: &[(u32, Output)],
+) -> impl Iterator<Item = Hash> {
     let pairs = block.body().all().zip(receipts);
-    pairs.map(|(transaction, receipt)| receipt_leaf(transaction.hash(), receipt))
+    let receipts = pairs.map(|(transaction, receipt)| receipt_leaf(transaction.hash(), receipt));
+    receipts.chain(outputs.iter().map(|(position, output)| output_leaf(*position, output)))
 }

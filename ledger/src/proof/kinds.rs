@@ -5,9 +5,9 @@ use fhs_consensus::{
     Block, ChainSummary, EpochConfig, Evidence, FinalityProof, Hash, Height, merkle,
 };
 
-use crate::Receipt;
-use crate::roots::{BlockReceipts, receipt_leaves};
+use crate::roots::{BlockReceipts, leaves};
 use crate::state::TreeProof;
+use crate::{Output, Receipt};
 
 /// Any one proof. [`Proof::encode`] gives the bytes that a node serves.
 #[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -25,6 +25,8 @@ pub enum Proof {
     Epoch(EpochProof),
     /// A validator committed an offence.
     Evidence(Evidence),
+    /// A transaction is in a final block, with this receipt and this output.
+    Output(OutputProof),
 }
 
 /// A proof with all that it takes to check it against a genesis file, offline.
@@ -67,7 +69,7 @@ pub struct TransactionProof {
 }
 
 impl TransactionProof {
-    /// The proof for transaction number `index` of `block`, if it has so many.
+    /// The proof for transaction number `index` of `block`, if it has so many, and no outputs.
     pub fn new(
         block: &Block,
         receipts: &[Receipt],
@@ -79,13 +81,25 @@ impl TransactionProof {
         Some(Self {
             transaction: block.body().all().nth(index as usize)?.hash(),
             receipt: receipts.get(index as usize)?.clone(),
-            path: merkle::Path::new(&Vec::from_iter(receipt_leaves(block, receipts)), index)?,
+            path: merkle::Path::new(&Vec::from_iter(leaves(block, receipts, &[])), index)?,
             block: block.hash(),
             previous_root,
             later,
             finality,
         })
     }
+}
+
+/// Shows a transaction's output, besides all that a [`TransactionProof`] shows.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+#[non_exhaustive]
+pub struct OutputProof {
+    /// Of the transaction.
+    pub transaction: TransactionProof,
+    /// Its output.
+    pub output: Output,
+    /// Leads from the output to the same root as the transaction's path does.
+    pub path: merkle::Path,
 }
 
 /// Shows the value at one key of the application's state, or that there is none.
@@ -130,6 +144,9 @@ impl Proof {
         match self {
             Self::Block(finality)
             | Self::Transaction(TransactionProof { finality, .. })
+            | Self::Output(OutputProof {
+                transaction: TransactionProof { finality, .. }, ..
+            })
             | Self::State(StateProof { finality, .. })
             | Self::Chain(ChainProof { finality, .. })
             | Self::Epoch(EpochProof { finality, .. }) => finality.qc.ballot.epoch,

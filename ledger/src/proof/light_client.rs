@@ -8,8 +8,8 @@ use fhs_consensus::{
 };
 
 use super::error::ProofError;
-use super::kinds::{AsOf, ChainProof, EpochProof, StateProof, TransactionProof};
-use crate::roots::{BlockReceipts, receipt_leaf, state_root};
+use super::kinds::{AsOf, ChainProof, EpochProof, OutputProof, StateProof, TransactionProof};
+use crate::roots::{BlockReceipts, output_leaf, receipt_leaf, state_root};
 
 /// Checks proofs while trusting nothing but a genesis file or a checkpoint.
 ///
@@ -116,6 +116,19 @@ impl LightClient {
             return Err(mismatch());
         }
         executed.height.0.checked_sub(proof.later.len() as u64).map(Height).ok_or_else(mismatch)
+    }
+
+    /// Checks that the transaction with this hash, or this alias, has the proof's receipt and
+    /// output, and returns the height of its block.
+    pub fn verify_output(&self, proof: &OutputProof, name: Hash) -> Result<Height, ProofError> {
+        let OutputProof { transaction, output, path } = proof;
+        let hash = if output.alias == Some(name) { transaction.transaction } else { name };
+        let height = self.verify_transaction(transaction, hash)?;
+        let root = transaction.path.root(receipt_leaf(hash, &transaction.receipt));
+        if path.root(output_leaf(transaction.path.index, output)) != root {
+            return Err(ProofError::RootMismatch { root: "receipts" });
+        }
+        Ok(height)
     }
 
     /// Checks that `key` has the proof's value, or none if the proof has none.

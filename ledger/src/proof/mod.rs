@@ -9,6 +9,6 @@ mod light_client;
 
 pub use self::error::ProofError;
 pub use self::kinds::{
-    AsOf, ChainProof, EpochProof, Proof, ProofBundle, StateProof, TransactionProof,
+    AsOf, ChainProof, EpochProof, OutputProof, Proof, ProofBundle, StateProof, TransactionProof,
 };
 pub use self::light_client::LightClient;

@@ -5,6 +5,7 @@ use fhs_consensus::{Block, ChainSummary, ExecutionResult, Hash, Height, SignedHe
 
 use super::db::{Batch, Db};
 use super::family::Family;
+use crate::Output;
 use crate::roots::{BlockReceipts, state_root};
 use crate::state::Leaf;
 use crate::state::tree::Content;
@@ -31,6 +32,8 @@ pub(crate) enum Part {
     Changes = 7,
     /// The ids of the long values that they replaced, which go when the block is pruned.
     Replaced = 8,
+    /// The outputs of the transactions that have one, by position. Older databases lack it.
+    Outputs = 9,
 }
 
 impl Part {
@@ -141,6 +144,11 @@ impl Db {
     /// A record of a committed height, which only pruning can have taken away.
     pub(crate) fn require<T: BorshDeserialize>(&self, height: Height, part: Part) -> Result<T> {
         self.part(height, part)?.ok_or_else(|| self.missing(height, part))
+    }
+
+    pub(crate) fn outputs(&self, height: Height) -> Result<Vec<(u32, Output)>> {
+        let outputs = self.part(height, Part::Outputs)?;
+        outputs.map_or_else(|| self.check_kept(height).map(|()| Vec::new()), Ok)
     }
 
     pub(crate) fn missing(&self, height: Height, part: Part) -> StoreError {

@@ -16,8 +16,14 @@ use crate::roots::BlockReceipts;
 use crate::store::disk::{BlockInfo, Change, Family, Part, Roots, meta};
 use crate::store::error::{Result, StoreError};
 use crate::store::handle::Store;
-use crate::store::tables::{Effects, Layer, Overlay, StateVersion, Tables, Taken, Undo, taken_key};
-use crate::{Application, Context, Receipt, Rejection};
+use crate::store::tables::{
+    Effects, Layer, Overlay, StateVersion, Tables, Taken, Undo, aliases, taken_key,
+};
+use crate::{Application, Context, Details, Output, Receipt, Rejection};
+
+/// A commit may hold hundreds of blocks, and tiny transactions can have large outputs. So a block's
+/// go to disk at once if they pass this size. Nobody reads them before the rest is there.
+const HELD_OUTPUT_BYTES: usize = 256 << 10;
 
 /// A committed block with the outcome of executing it.
 #[derive(Debug)]
@@ -46,13 +52,17 @@ struct Drafted {
     executed: Arc<Executed>,
     roots: Roots,
     hashes: Vec<Hash>,
+    aliases: Vec<(u32, Hash)>,
+    /// Encoded, unless they have been written.
+    outputs: Option<Vec<u8>>,
     changes: Vec<Change>,
 }
 
 /// What the transactions of one block gave.
-struct Output {
+struct Results {
     receipts: Vec<Receipt>,
     touched: Vec<(u32, Address)>,
+    outputs: Vec<(u32, Output)>,
     changes: Vec<Change>,
 }
 
@@ -94,18 +104,26 @@ impl Draft {
             return Err(Invalid::Unlinked { height }.into());
         }
         self.check_result(tables, block.header().executed)?;
-        let Output { receipts, touched, changes } =
+        let Results { receipts, touched, outputs, changes } =
             self.run(tables, application, block, verdicts)?;
         let undo = self.layer.apply(tables, height, &changes)?;
         self.undo.extend((height > self.provable).then_some((height, undo)));
 
         let tree_root = Overlay(&self.layer, tables).root()?;
-        let link = BlockReceipts::new(block, &receipts);
+        let link = BlockReceipts::with_outputs(block, &receipts, &outputs);
+        let mut encoded = Some(encode(&outputs));
+        if let Some(large) = encoded.take_if(|bytes| bytes.len() > HELD_OUTPUT_BYTES) {
+            let mut batch = tables.db.batch();
+            batch.put_bytes(Family::Chain, &Part::Outputs.key(height), &large);
+            batch.write()?;
+        }
         self.roots = self.roots.next(state.summary().clone(), tree_root, link);
         self.chain = state.clone();
         let (state, result) = (state.clone(), self.roots.result);
         self.blocks.push(Drafted {
             hashes: block.body().all().map(Transaction::hash).collect(),
+            aliases: aliases(&outputs),
+            outputs: encoded,
             executed: Arc::new(Executed { block: block.clone(), state, result, receipts, touched }),
             roots: self.roots.clone(),
             changes,
@@ -135,16 +153,18 @@ impl Draft {
         application: &dyn Application,
         block: &Block,
         verdicts: Verdicts<'_>,
-    ) -> Result<Output> {
+    ) -> Result<Results> {
         let (body, context) = (block.body(), Context::of_block(&self.chain, block.header()));
         let source = Overlay(&self.layer, tables);
         let mut working = WorkingState::new(&source);
         let mut receipts = vec![Receipt::SUCCESS; body.system.len()];
         receipts.reserve_exact(body.transactions.len());
-        let (mut touched, mut addresses, mut taken) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut touched, mut outputs, mut taken) = (Vec::new(), Vec::new(), Vec::new());
         let at_most_once = application.at_most_once();
         self.taken.reserve(if at_most_once { body.transactions.len() } else { 0 });
 
+        let mut execution = application.begin_block(&context, &mut working);
+        let mut details = Details::default();
         for (transaction, verdict) in body.transactions.iter().zip(verdicts) {
             let (hash, position) = (transaction.hash(), receipts.len() as u32);
             let receipt = if let Some(reason) = verdict {
@@ -152,19 +172,22 @@ impl Draft {
             } else if at_most_once && (self.taken.contains(&hash) || is_taken(tables, &hash)?) {
                 Receipt::from(Rejection::Duplicate)
             } else {
-                application.execute(&context, &mut working, transaction, &mut addresses)
+                execution.execute(transaction, &mut details)
             };
-            touched.extend(addresses.drain(..).map(|address| (position, address)));
+            touched.extend(details.touched.drain(..).map(|address| (position, address)));
+            let output = details.output.take().filter(|_| receipt.had_effect());
+            outputs.extend(output.map(|output| (position, output)));
             if at_most_once && receipt.had_effect() {
                 self.taken.insert(hash);
                 taken.push(Taken { hash, position, receipt: (&receipt).into() });
             }
             receipts.push(receipt);
         }
+        drop(execution);
         if !taken.is_empty() {
             working.put_reserved(&taken_key(block.height()), encode(&taken));
         }
-        Ok(Output { receipts, touched, changes: working.into_changes()? })
+        Ok(Results { receipts, touched, outputs, changes: working.into_changes()? })
     }
 
     /// Saves the blocks' records in one write. `proof` is of the last.
@@ -173,7 +196,7 @@ impl Draft {
             128 * hashes.len() + changes.iter().map(|it| 16 + it.size_bytes()).sum::<usize>()
         };
         let mut batch = store.db.batch_for(self.blocks.iter().map(bytes).sum());
-        for Drafted { executed, roots, hashes, changes } in &self.blocks {
+        for Drafted { executed, roots, hashes, outputs, changes, .. } in &self.blocks {
             let height = executed.block.height();
             batch.put_part(height, Part::Info, &BlockInfo::of(&executed.block));
             batch.put_part(height, Part::Roots, roots);
@@ -181,6 +204,9 @@ impl Draft {
             batch.put_part(height, Part::Receipts, &executed.receipts);
             batch.put_part(height, Part::Touched, &executed.touched);
             batch.put_part(height, Part::Changes, changes);
+            if let Some(outputs) = outputs {
+                batch.put_bytes(Family::Chain, &Part::Outputs.key(height), outputs);
+            }
             let replaced = changes.iter().filter_map(|change| change.old_leaf()?.value().err());
             batch.put_part(height, Part::Replaced, &Vec::from_iter(replaced));
         }
@@ -202,7 +228,7 @@ impl Draft {
     pub(crate) fn publish(self, tables: &RwLock<Tables>) -> Result<Vec<Arc<Executed>>> {
         let mut tables = tables.write();
         tables.absorb(self.layer);
-        for Drafted { executed, hashes, changes, .. } in &self.blocks {
+        for Drafted { executed, hashes, aliases, changes, .. } in &self.blocks {
             tables.index(&Effects {
                 height: executed.block.height(),
                 system_count: executed.block.body().system.len() as u32,
@@ -210,6 +236,7 @@ impl Draft {
                 receipts: &executed.receipts,
                 touched: &executed.touched,
                 changes,
+                aliases,
             })?;
         }
         (tables.chain, tables.roots) = (self.chain, self.roots);

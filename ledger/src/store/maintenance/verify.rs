@@ -13,7 +13,7 @@ use crate::store::disk::{BlockInfo, Change, Family, Part, Roots, SEGMENT_BLOCKS,
 use crate::store::error::{Result, StoreError};
 use crate::store::handle::Store;
 use crate::store::progress::Progress;
-use crate::store::tables::{StateVersion, Tables, listed_key, taken_entries};
+use crate::store::tables::{StateVersion, Tables, aliases, listed_key, taken_entries};
 use crate::store::voting::Saved;
 use crate::{LightClient, Receipt};
 
@@ -148,7 +148,12 @@ impl Store {
         }
         db.require::<Vec<Change>>(height, Part::Changes)?;
         self.touched(height)?;
-        Ok(BlockReceipts::new(block, &receipts))
+        let outputs = db.outputs(height)?;
+        for (position, alias) in aliases(&outputs) {
+            let place = self.transaction(&alias)?.map(|at| (at.height, at.position));
+            ensure(place == Some((height, position)), height, "an alias is not indexed")?;
+        }
+        Ok(BlockReceipts::with_outputs(block, &receipts, &outputs))
     }
 
     /// Checks that a block's roots follow from its parent's, and returns them.

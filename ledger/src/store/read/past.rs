@@ -1,15 +1,16 @@
-//! Reads an account's history, and the state as it was.
+//! Reads an account's history, past outputs, and the state as it was.
 
 use std::borrow::Cow;
+use std::ops::RangeInclusive;
 
 use fhs_consensus::{Hash, Height};
 use fhs_genesis::Address;
 
-use crate::StateRead;
 use crate::store::disk::{Change, Part};
 use crate::store::error::{Latch, Result, StoreError};
 use crate::store::handle::Store;
 use crate::store::tables::{Backwards, StateVersion, Subject, first_above};
+use crate::{Output, StateRead};
 
 struct Past<'a> {
     store: &'a Store,
@@ -32,10 +33,38 @@ impl Store {
         before: Option<(Height, u32)>,
         limit: usize,
     ) -> Result<Vec<(Height, u32)>> {
+        self.history_since(Height(0), address, before, limit)
+    }
+
+    /// The newest `limit` of those places that lie within `heights`.
+    pub fn history_within(
+        &self,
+        address: &Address,
+        heights: RangeInclusive<Height>,
+        limit: usize,
+    ) -> Result<Vec<(Height, u32)>> {
+        self.history_since(*heights.start(), address, Some((*heights.end(), u32::MAX)), limit)
+    }
+
+    /// The outputs of a block's transactions, each with its position. Block 0 has none, and nor
+    /// does a block that has not committed.
+    pub fn outputs(&self, height: Height) -> Result<Vec<(u32, Output)>> {
+        let is_block = (Height(1)..=self.height()).contains(&height);
+        if is_block { self.db.outputs(height) } else { Ok(Vec::new()) }
+    }
+
+    fn history_since(
+        &self,
+        first: Height,
+        address: &Address,
+        before: Option<(Height, u32)>,
+        limit: usize,
+    ) -> Result<Vec<(Height, u32)>> {
         let (subject, tables) = (Subject::account(address), self.tables.read());
         let end = (tables.chain.height() + 1, 0);
         let before = before.map_or(end, |before| before.min(end));
-        let mut found = Backwards { places: Vec::new(), before, oldest: self.oldest(), limit };
+        let oldest = self.oldest().max(first);
+        let mut found = Backwards { places: Vec::new(), before, oldest, limit };
         tables.runs().for_each(|run| found.take(run.postings.places(subject)));
         drop(tables);
         found.take_from_disk(&self.db, subject)?;
@@ -59,6 +88,9 @@ impl Store {
         let key_hash = Hash::of(key);
         let (subject, tables) = (Subject::key(&key_hash), self.tables.read());
         let latest = tables.value(&key_hash)?;
+        if tables.chain.height() == height {
+            return Ok(latest);
+        }
         let places = tables.runs().rev().flat_map(|run| run.postings.places(subject));
         let in_memory = places.into_iter().find(|place| place.0 > height);
         drop(tables);

@@ -3,15 +3,18 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
-use fhs_consensus::{Epoch, EpochConfig, FinalityProof, Hash, Height};
+use fhs_consensus::{Epoch, EpochConfig, FinalityProof, Hash, Height, merkle};
 
-use crate::Receipt;
-use crate::proof::{ChainProof, EpochProof, StateProof, TransactionProof};
+use crate::proof::{ChainProof, EpochProof, OutputProof, StateProof, TransactionProof};
+use crate::roots::leaves;
 use crate::state::tree::{self, Node, Nodes, Path};
 use crate::store::disk::{BlockInfo, Part, Roots, heights};
 use crate::store::error::{Result, StoreError};
 use crate::store::handle::Store;
 use crate::store::tables::{StateVersion, Tables};
+use crate::{Output, Receipt};
+
+type ProvedOutput = Option<(Output, merkle::Path)>;
 
 /// The tree at the height that the last committed header has executed.
 struct Provable<'a>(&'a Tables);
@@ -64,6 +67,17 @@ impl Store {
     /// Proof of a transaction's place and receipt. `None` if it is unknown, or if no committed
     /// header has executed its block yet.
     pub fn transaction_proof(&self, hash: &Hash) -> Result<Option<TransactionProof>> {
+        Ok(self.receipt_proof(hash)?.map(|(proof, _)| proof))
+    }
+
+    /// The same with the transaction's output. `None` also if it has none.
+    pub fn output_proof(&self, hash: &Hash) -> Result<Option<OutputProof>> {
+        Ok(self.receipt_proof(hash)?.and_then(|(transaction, output)| {
+            output.map(|(output, path)| OutputProof { transaction, output, path })
+        }))
+    }
+
+    fn receipt_proof(&self, hash: &Hash) -> Result<Option<(TransactionProof, ProvedOutput)>> {
         let Some(included) = self.transaction(hash)? else {
             return Ok(None);
         };
@@ -80,14 +94,26 @@ impl Store {
             }
             let block = db.block(height, &db.require::<BlockInfo>(height, Part::Info)?.hash)?;
             let later = heights(height, executed).map(|height| link(height).map(|link| link.1));
-            return Ok(TransactionProof::new(
-                &block,
-                &db.require::<Vec<Receipt>>(height, Part::Receipts)?,
-                included.position,
-                link(height)?.0,
-                later.collect::<Result<_>>()?,
-                db.finality(vouching)?,
-            ));
+            let receipts: Vec<Receipt> = db.require(height, Part::Receipts)?;
+            let (position, outputs) = (included.position, db.outputs(height)?);
+            let leaves = Vec::from_iter(leaves(&block, &receipts, &outputs));
+            let transaction = block.body().all().nth(position as usize);
+            let Some((transaction, path)) = transaction.zip(merkle::Path::new(&leaves, position))
+            else {
+                return Ok(None);
+            };
+            let proof = TransactionProof {
+                transaction: transaction.hash(),
+                receipt: included.receipt,
+                path,
+                block: block.hash(),
+                previous_root: link(height)?.0,
+                later: later.collect::<Result<_>>()?,
+                finality: db.finality(vouching)?,
+            };
+            let output = (receipts.len() as u32..).zip(outputs).find(|(_, it)| it.0 == position);
+            let with_path = |(leaf, (_, output))| Some((output, merkle::Path::new(&leaves, leaf)?));
+            return Ok(Some((proof, output.and_then(with_path))));
         }
         Ok(None)
     }

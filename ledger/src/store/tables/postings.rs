@@ -75,6 +75,10 @@ impl Postings {
         self.all.push((posting, before));
     }
 
+    pub(crate) fn size_bytes(&self) -> usize {
+        size_of_val(&self.all[..])
+    }
+
     fn row(&self, shard: u16) -> Vec<u8> {
         let at = |number: u32| self.all.get((number as usize).checked_sub(1)?);
         let newest = self.newest.get(usize::from(shard)).and_then(|number| at(*number));
@@ -126,6 +130,9 @@ impl Backwards {
             cursor.seek_to_last();
         }
         while let Some(row) = cursor.value().filter(|_| self.places.len() < self.limit) {
+            if cursor.key().is_some_and(|key| *key < *row_key(subject.shard, self.oldest)) {
+                break;
+            }
             self.take(subject.places(row));
             cursor.prev();
         }

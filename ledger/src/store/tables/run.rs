@@ -30,6 +30,7 @@ impl Run {
             self.transactions.len() as f64 / options.run_transactions as f64,
             self.blocks as f64 / options.run_blocks as f64,
             self.change_bytes as f64 / options.run_change_bytes as f64,
+            self.postings.size_bytes() as f64 / options.run_change_bytes as f64,
             self.layer.node_bytes as f64 / (options.cache_bytes as f64 * 0.875),
         ];
         shares.into_iter().fold(0.0, f64::max)

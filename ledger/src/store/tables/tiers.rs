@@ -15,10 +15,10 @@ use super::index::{Included, Indexed, taken_key};
 use super::layer::{Layer, LongValue, OnDisk, StateVersion, Undo};
 use super::postings::Subject;
 use super::run::{Run, watermark};
-use crate::Receipt;
 use crate::state::tree::{LongId, Node, Nodes, Path};
 use crate::store::disk::{BlockInfo, Change, Db, Family, Part, Roots, decode, heights, meta};
 use crate::store::error::{Result, StoreError};
+use crate::{Output, Receipt};
 
 /// What executing a block gave, as far as the indexes need it.
 pub(crate) struct Effects<'a> {
@@ -28,6 +28,12 @@ pub(crate) struct Effects<'a> {
     pub(crate) receipts: &'a [Receipt],
     pub(crate) touched: &'a [(u32, Address)],
     pub(crate) changes: &'a [Change],
+    pub(crate) aliases: &'a [(u32, Hash)],
+}
+
+/// The second hashes among a block's outputs, each with its transaction's position.
+pub(crate) fn aliases(outputs: &[(u32, Output)]) -> Vec<(u32, Hash)> {
+    outputs.iter().filter_map(|(position, output)| Some((*position, output.alias?))).collect()
 }
 
 pub(crate) struct Tables {
@@ -86,6 +92,7 @@ impl Tables {
                     receipts: &db.require::<Vec<_>>(height, Part::Receipts)?,
                     touched: &db.require::<Vec<_>>(height, Part::Touched)?,
                     changes: &changes,
+                    aliases: &aliases(&db.outputs(height)?),
                 })?;
             }
         }
@@ -125,6 +132,12 @@ impl Tables {
             }
         }
         let run = &mut self.active;
+        for &(position, alias) in effects.aliases {
+            let indexed = effects.receipts.get(position as usize).map(|receipt| {
+                (alias, Indexed { height, is_permanent: false, position, receipt: receipt.into() })
+            });
+            run.transactions.extend(indexed);
+        }
         for (position, address) in effects.touched {
             run.postings.push(Subject::account(address), (height, *position));
         }

@@ -5,5 +5,6 @@ mod crashes;
 mod maintenance;
 mod mark;
 mod model;
+mod outputs;
 mod snapshots;
 mod speed;
