@@ -31,9 +31,12 @@ impl Program {
         Self::default()
     }
 
-    /// Adds `accounts` and `log`.
+    /// Adds `accounts`, `log` and, with the feature of that name, `evm`.
     pub fn builtin(self) -> Self {
-        self.plugin(AccountsPlugin).plugin(LogPlugin)
+        let program = self.plugin(AccountsPlugin).plugin(LogPlugin);
+        #[cfg(feature = "evm")]
+        let program = program.plugin(crate::builtin::evm::EvmPlugin);
+        program
     }
 
     /// Adds an application that brings nothing but its rules.
@@ -141,6 +144,10 @@ enum Command {
     /// Change a running chain's validators or parameters
     #[command(subcommand)]
     Validators(validators::Command),
+    /// Show or change an evm chain's gas, and who may send and deploy
+    #[cfg(feature = "evm")]
+    #[command(subcommand)]
+    Evm(crate::builtin::evm::Command),
     /// Load a chain at a fixed rate, and measure throughput and latency
     Bench(bench::Command),
     /// Verify, back up, restore, export, import or rebuild a database
@@ -174,6 +181,8 @@ impl Command {
             Self::Query(command) => command.run(out).await,
             Self::Proof(command) => command.run(out),
             Self::Validators(command) => command.run(out).await,
+            #[cfg(feature = "evm")]
+            Self::Evm(command) => command.run(out).await,
             Self::Bench(command) => command.run(apps, out).await,
             Self::Db(command) => command.run(apps, out),
             Self::Completions { shell } => completions(shell, parser, out),

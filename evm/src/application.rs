@@ -50,7 +50,7 @@ impl Evm {
         self.engine.config.chain_id
     }
 
-    pub(crate) fn sender(
+    fn sender(
         &self,
         transaction: &Transaction,
         signed: &Signed,
@@ -126,7 +126,7 @@ fn check_standing(
 }
 
 /// An account as the node knows it: its address is padded on the left, as in a log's topics.
-pub(crate) fn padded(address: Address) -> fhs_genesis::Address {
+pub fn padded(address: Address) -> fhs_genesis::Address {
     fhs_genesis::Address(address.into_word().0)
 }
 

@@ -13,18 +13,20 @@ mod import;
 mod machine;
 mod memo;
 mod outcome;
-//RPC
+pub mod rpc;
 mod settings;
 pub mod state;
 #[cfg(test)]
 mod tests;
+#[doc(hidden)]
+pub mod token;
 mod tracer;
 mod transaction;
 
 pub use alloy_primitives as primitives;
 
 pub use self::alloc::{Alloc, GenesisAccount, parse_address, parse_number};
-pub use self::application::Evm;
+pub use self::application::{Evm, padded};
 pub use self::change::{Change, ListChange};
 pub use self::outcome::Outcome;
 pub use self::settings::{Hardfork, MAX_TRANSACTION_GAS, Settings};

@@ -1,10 +1,10 @@
 //! revm, set up for one block over the state.
 
+use std::collections::HashMap;
 use std::convert::Infallible;
 
 use alloy_primitives::{Address, B256, KECCAK256_EMPTY, U256};
 use fhs_ledger::{Context, State};
-use foldhash::HashMap;
 use parking_lot::Mutex;
 use revm::bytecode::{Bytecode, opcode};
 use revm::context::result::{EVMError, ResultAndState};

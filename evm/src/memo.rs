@@ -5,6 +5,7 @@ use std::hash::Hash;
 use foldhash::HashMap;
 
 /// Keeps the newest entries of a total weight of `capacity` at least, and twice that at most.
+/// Keys must be digests, since the map has no defence against chosen ones.
 pub(crate) struct Memo<K, V> {
     young: HashMap<K, V>,
     old: HashMap<K, V>,

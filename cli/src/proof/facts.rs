@@ -5,11 +5,12 @@
 use anyhow::{Context, bail, ensure};
 use fhs_consensus::{ChainSummary, Epoch, Evidence, Hash, Header, Transition};
 use fhs_genesis::{Address, Genesis};
-use fhs_ledger::proof::{Proof, ProofError, StateProof, TransactionProof};
+use fhs_ledger::proof::{OutputProof, Proof, ProofError, StateProof, TransactionProof};
 use fhs_ledger::{LightClient, accounts};
 use fhs_rpc::types::{self, Amount, Base64, BlockId, Stage, Time};
 use serde_json::{Value, json};
 
+use crate::builtin;
 use crate::query::layout;
 use crate::report::Report;
 
@@ -43,6 +44,9 @@ impl Subject {
         Ok(match proof {
             Proof::Block(_) => Self::Block(BlockId::Latest),
             Proof::Transaction(proof) => Self::Transaction(proof.transaction),
+            Proof::Output(OutputProof { transaction, output, .. }) => {
+                Self::Transaction(output.alias.unwrap_or(transaction.transaction))
+            }
             Proof::State(StateProof { key, .. }) if application == "accounts" => {
                 match (accounts::parse_account_key(key), accounts::parse_record_key(key)) {
                     (Some(address), _) => Self::Account(address),
@@ -86,6 +90,9 @@ pub(super) fn establish(
         }
         (Subject::Transaction(hash), Proof::Transaction(proof), _) => {
             lasting(transaction(light, *hash, proof)?)
+        }
+        (Subject::Transaction(name), Proof::Output(proof), _) => {
+            lasting(output(light, genesis, *name, proof)?)
         }
         (Subject::Epoch(number), Proof::Epoch(proof), _) if proof.config.number == *number => {
             lasting(Fact::validators(&*light.verify_epoch(proof)?))
@@ -180,6 +187,20 @@ fn transaction(
     Ok(Report::plain(verified(answer)).paragraph(if receipt.had_effect() { "" } else { caveat }))
 }
 
+fn output(
+    light: &LightClient,
+    genesis: &Genesis,
+    name: Hash,
+    proof: &OutputProof,
+) -> anyhow::Result<Report> {
+    light.verify_output(proof, name)?;
+    let mut answer = transaction(light, proof.transaction.transaction, &proof.transaction)?.json;
+    answer["alias"] = json!(proof.output.alias);
+    answer["output"] = builtin::explain_output(&genesis.application, &proof.output)
+        .unwrap_or_else(|| json!(Base64::from(&proof.output.data[..])));
+    Ok(Report::plain(answer))
+}
+
 fn state(genesis: &Genesis, subject: &Subject, value: Option<&[u8]>) -> anyhow::Result<Value> {
     const FOREIGN: &str = "the value is not in the format of the accounts application";
     Ok(match subject {
@@ -194,7 +215,14 @@ fn state(genesis: &Genesis, subject: &Subject, value: Option<&[u8]>) -> anyhow::
             layout::supply(genesis, burned)
         }
         Subject::Record(owner, key) => layout::entry(Some(owner), key, value.map(Base64::from)),
-        _ => layout::entry(None, &subject.state_key().unwrap_or_default(), value.map(Base64::from)),
+        _ => {
+            let key = subject.state_key().unwrap_or_default();
+            let mut entry = layout::entry(None, &key, value.map(Base64::from));
+            if let Some(meaning) = builtin::explain_state(&genesis.application, &key, value) {
+                entry["meaning"] = meaning;
+            }
+            entry
+        }
     })
 }
 

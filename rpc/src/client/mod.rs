@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use jsonrpsee::core::client::ClientT;
+use jsonrpsee::core::params::BatchRequestBuilder;
 use jsonrpsee::core::traits::ToRpcParams;
 use jsonrpsee::http_client::{HeaderMap, HeaderValue, HttpClient, HttpClientBuilder};
 use serde::Serialize;
@@ -93,6 +94,22 @@ impl Client {
     ) -> Result<T, ClientError> {
         let params = Params(serde_json::value::to_raw_value(params));
         self.http.request(method, params).await.map_err(|cause| ClientError::new(&self.url, cause))
+    }
+
+    /// Calls one method with each of `params`, as one batch, and gives the answers in order.
+    pub async fn call_each<T: DeserializeOwned + std::fmt::Debug>(
+        &self,
+        method: &str,
+        params: &[impl Serialize + Sync],
+    ) -> Result<Vec<Result<T, ClientError>>, ClientError> {
+        let fail = |cause| ClientError::new(&self.url, cause);
+        let mut batch = BatchRequestBuilder::new();
+        for params in params {
+            let params = Params(serde_json::value::to_raw_value(params));
+            batch.insert(method, params).map_err(|cause| fail(cause.into()))?;
+        }
+        let answers = self.http.batch_request(batch).await.map_err(fail)?.into_iter();
+        Ok(answers.map(|answer| answer.map_err(|error| fail(error.into_owned().into()))).collect())
     }
 
     /// Starts any subscription, such as an application's own, on a WebSocket of its own.

@@ -14,11 +14,13 @@
 //! });
 //! ```
 
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use fhs_consensus::{Block, Hash, Height, Transaction};
+use bytes::Bytes;
+use fhs_consensus::{Block, ExecutionResult, Hash, Header, Height, Transaction};
 use fhs_genesis::{Address, Genesis};
-use fhs_ledger::{Receipt, StateRead, Store};
+use fhs_ledger::{Output, Receipt, Rejection, StateRead, Store};
 use futures::{TryFutureExt, stream};
 pub use jsonrpsee::types::{ErrorObjectOwned as MethodError, Params};
 use serde::Serialize;
@@ -28,10 +30,12 @@ use super::caller::Caller;
 pub use super::feed::Feed;
 use super::feed::{Dialect, Step, to_json};
 use super::handler;
+use super::node::{Admission, Refusal, Whereabouts};
 use super::reader::Lane;
 use super::registry::Registry;
-use crate::RpcError;
-use crate::types::{Outcome, Status};
+use super::served::Api;
+use crate::types::{Outcome, Status, TransactionStatus};
+use crate::{ErrorKind, RpcError};
 
 /// An application's methods. A node does not start if one has the name of an `fhs_` method.
 #[derive(Clone, Default)]
@@ -69,6 +73,18 @@ impl Methods {
     }
 }
 
+/// What the mempool made of a transaction.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Offer {
+    /// It is now pending.
+    Accepted,
+    /// It was pending already.
+    Known,
+    /// The application refuses it.
+    Rejected(Rejection),
+}
+
 /// The node, as one call sees it.
 #[derive(Clone)]
 pub struct Chain(Caller);
@@ -92,6 +108,32 @@ impl Chain {
     /// Offers transactions, as `fhs_sendTransactions` does without `wait`.
     pub async fn submit(&self, transactions: Vec<Transaction>) -> Vec<Outcome> {
         self.0.submit(transactions, None).await
+    }
+
+    /// Offers one transaction, and gives the mempool's own answer. Unlike [`Chain::submit`], it
+    /// does not look a repeat up in the chain.
+    pub async fn offer(&self, transaction: Transaction) -> Result<Offer, RpcError> {
+        match self.0.backend().node.submit(vec![transaction]).await.pop() {
+            Some(Admission::Accepted) => Ok(Offer::Accepted),
+            Some(Admission::Known) => Ok(Offer::Known),
+            Some(Admission::Refused(Refusal::Rejected(reason))) => Ok(Offer::Rejected(reason)),
+            Some(Admission::Refused(refusal)) => Err(refusal.into()),
+            None => Err(ErrorKind::Unavailable.error("the node is stopping")),
+        }
+    }
+
+    /// Whether the transaction waits in the mempool, or in a block that has not been executed.
+    pub fn is_pending(&self, hash: &Hash) -> bool {
+        matches!(self.0.backend().node.whereabouts(hash), Whereabouts::Pending { .. })
+    }
+
+    /// What `fhs_getTransaction` answers with `wait`.
+    pub async fn wait_for(
+        &self,
+        hash: Hash,
+        timeout_ms: Option<u64>,
+    ) -> Result<TransactionStatus, RpcError> {
+        self.0.transaction(hash, Some(true), timeout_ms).await
     }
 
     /// Completes once the block at `height` has been committed and executed.
@@ -181,6 +223,41 @@ impl<'a> Committed<'a> {
     /// The height, position and receipt of a committed transaction.
     pub fn transaction(self, hash: &Hash) -> Result<Option<(Height, u32, Receipt)>, RpcError> {
         Ok(self.0.transaction(hash)?.map(|it| (it.height, it.position, it.receipt)))
+    }
+
+    /// The bytes of the transaction at one place.
+    pub fn transaction_bytes(self, height: Height, position: u32) -> Result<Option<Bytes>, RpcError> {
+        Ok(self.0.transaction_bytes(height, position)?)
+    }
+
+    /// The header of the block at `height`, and the block's size in bytes.
+    pub fn header(self, height: Height) -> Result<Option<(Header, u64)>, RpcError> {
+        Ok(self.0.header(height)?.map(|info| (info.signed.header, info.size_bytes.into())))
+    }
+
+    /// The height of the block with this hash.
+    pub fn height_of(self, hash: &Hash) -> Result<Option<Height>, RpcError> {
+        Ok(self.0.height_of(hash)?)
+    }
+
+    /// The roots after the block at `height`.
+    pub fn result(self, height: Height) -> Result<Option<ExecutionResult>, RpcError> {
+        Ok(self.0.result(height)?)
+    }
+
+    /// The outputs of that block's transactions, each with its position.
+    pub fn outputs(self, height: Height) -> Result<Vec<(u32, Output)>, RpcError> {
+        Ok(self.0.outputs(height)?)
+    }
+
+    /// The places of the newest `limit` transactions within `heights` that touched `address`.
+    pub fn history(
+        self,
+        address: &Address,
+        heights: RangeInclusive<Height>,
+        limit: usize,
+    ) -> Result<Vec<(Height, u32)>, RpcError> {
+        Ok(self.0.history_within(address, heights, limit)?)
     }
 
     /// The store itself, which is not a stable interface.

@@ -59,8 +59,13 @@ impl Caller {
         let place =
             self.read(Lane::Short, move |backend| Ok(backend.store.transaction(&hash)?)).await?;
         let Some(place) = place else { return Ok(None) };
-        let prove =
-            move |store: &Store| Ok(store.transaction_proof(&hash)?.map(Proof::Transaction));
+        // Only its output ties an alias to a transaction.
+        let prove = move |store: &Store| match store.transaction_proof(&hash)? {
+            Some(proof) if proof.transaction != hash => {
+                Ok(store.output_proof(&hash)?.map(Proof::Output))
+            }
+            proof => Ok(proof.map(Proof::Transaction)),
+        };
         self.prove(place.height, prove).await.map(Some)
     }
 
