@@ -60,11 +60,13 @@ test-rust: setup node_modules $(PYTHON)/ready
 		$(CARGO) test $(FLAGS) --test network -- --ignored a_peer_that_moves; \
 	fi
 
-# Programs that only talk to a node must not have to build one.
+# Programs that only talk to a node must not have to build one, nor a node without `evm` revm.
 .PHONY: test-client
 test-client:
 	crates=$$(cargo tree --locked -p fhs-rpc --edges normal,build --prefix none) \
 		&& ! echo "$$crates" | grep -E '^(librocksdb|rocksdb|libp2p)'
+	crates=$$(cargo tree --locked -p fhs-cli --no-default-features --edges normal --prefix none) \
+		&& ! echo "$$crates" | grep -E '^(revm|alloy)'
 
 test-js: node_modules
 	npm --silent test
@@ -85,7 +87,7 @@ test-install: dist ## Check that the archive and cargo install each give a worki
 	scripts/check-install.sh archive $(TARGET)/dist
 	scripts/check-install.sh cargo
 
-bench: testkit ## Reproduce the figures in docs/performance.md; takes ARGS
+bench: testkit node_modules ## Reproduce the figures in docs/performance.md; takes ARGS
 	$(FHS)-faults figures $(ARGS)
 
 .PHONY: testkit faults overload soak

@@ -22,6 +22,7 @@ fn options(protocol: &str) -> Options {
         seed: seed(),
         validators: 4,
         protocol: protocol.into(),
+        application: "accounts".into(),
         duration: Duration::from_secs(15),
         rate: 20,
         filter_packets: false,

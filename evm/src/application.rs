@@ -4,7 +4,8 @@ use alloy_primitives::{Address, U256, keccak256};
 use fhs_consensus::{Hash, Transaction};
 use fhs_genesis::{Genesis, Problem};
 use fhs_ledger::{
-    Application, BlockExecution, Context, Details, Envelope, Receipt, Rejection, State, StateRead,
+    Application, BlockExecution, Context, Description, Details, Envelope, Receipt, Rejection,
+    State, StateRead,
 };
 use parking_lot::Mutex;
 use revm::context::result::{ExecutionResult, HaltReason};
@@ -50,11 +51,7 @@ impl Evm {
         self.engine.config.chain_id
     }
 
-    fn sender(
-        &self,
-        transaction: &Transaction,
-        signed: &Signed,
-    ) -> Result<Address, Rejection> {
+    fn sender(&self, transaction: &Transaction, signed: &Signed) -> Result<Address, Rejection> {
         if let Some(sender) = self.senders.lock().get(&transaction.hash()) {
             return Ok(sender);
         }
@@ -236,6 +233,23 @@ impl Application for Evm {
         let receipt = self.begin_block(context, state).execute(transaction, &mut details);
         touched.append(&mut details.touched);
         receipt
+    }
+
+    /// The summary is the Ethereum hash.
+    fn describe(&self, transaction: &Transaction) -> Option<Description> {
+        if Approved::parse(transaction.bytes()).is_some() {
+            return Some(Description::new("change of rules"));
+        }
+        let signed = Signed::parse(transaction.bytes()).ok()?;
+        let (unsigned, known) = (&signed.unsigned, self.senders.lock().get(&transaction.hash()));
+        let sender = known.or_else(|| signed.recover().ok())?;
+        let (kind, recipient) = match unsigned.to() {
+            None => ("create", sender.create(unsigned.nonce())),
+            Some(to) => (if unsigned.input().is_empty() { "transfer" } else { "call" }, to),
+        };
+        let mut description = Description::new(kind).sender(sender).recipient(recipient);
+        description.amount = unsigned.value().try_into().ok();
+        Some(description.nonce(unsigned.nonce()).summary(keccak256(transaction.bytes())))
     }
 
     fn begin_block<'a>(

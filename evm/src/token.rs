@@ -22,7 +22,10 @@ pub fn transfer(to: Address, amount: u64) -> Bytes {
 /// The call that moves `amount`, and an even share of its own value, to each account.
 pub fn spread(accounts: &[Address], amount: u64) -> Bytes {
     let head = [64, amount, accounts.len() as u64].map(number);
-    call("spread(address[],uint256)", head.into_iter().chain(accounts.iter().map(Address::into_word)))
+    call(
+        "spread(address[],uint256)",
+        head.into_iter().chain(accounts.iter().map(Address::into_word)),
+    )
 }
 
 fn number(number: u64) -> B256 {

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use std::{env, thread};
 
 use fhs_consensus::Transaction;
+use fhs_evm::Evm;
 use fhs_genesis::{AccountKey, Genesis};
 use serde::Serialize;
 use tempfile::TempDir;
@@ -41,7 +42,7 @@ impl Builder {
         Self { followers, ..self }
     }
 
-    /// `accounts` or `log`.
+    /// `accounts`, `log` or `evm`.
     pub fn app(self, name: &str) -> Self {
         self.arguments(&["--app", name])
     }
@@ -90,6 +91,9 @@ impl Builder {
 
         let genesis = Genesis::read(root.path().join("genesis.json")).expect("a bad genesis");
         let wallet = |index| {
+            if genesis.application == Evm::NAME {
+                return crate::evm::dev_wallet(root.path(), &genesis, index);
+            }
             let path = root.path().join(format!("accounts/dev{index}.key"));
             Wallet::new(AccountKey::read(path, None).expect("a bad account key"), genesis.hash())
         };

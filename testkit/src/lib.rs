@@ -16,6 +16,7 @@
 mod clock;
 mod cluster;
 mod command;
+mod evm;
 pub mod faults;
 pub mod hostile;
 mod load;

@@ -95,7 +95,7 @@ impl Command {
 }
 
 /// The file itself is replaced, so cannot carry the lock. Not every file system has locks.
-fn lock_directory_of(file: &Path) -> Option<File> {
+pub(crate) fn lock_directory_of(file: &Path) -> Option<File> {
     let directory = File::open(path::absolute(file).ok()?.parent()?).ok()?;
     directory.lock().ok().map(|()| directory)
 }
@@ -118,7 +118,7 @@ fn seat(
     })
 }
 
-fn confirm(question: &str, out: &Output) -> anyhow::Result<()> {
+pub(crate) fn confirm(question: &str, out: &Output) -> anyhow::Result<()> {
     out.note(question);
     let mut answer = String::new();
     io::stdin().read_line(&mut answer).context("cannot read the answer")?;

@@ -12,6 +12,8 @@ use clap::Subcommand;
 use crate::output::Output;
 
 pub(crate) use self::proposal::VERSION as PROPOSAL_VERSION;
+#[cfg(feature = "evm")]
+pub(crate) use self::{approve::confirm, approve::lock_directory_of, proposal::ask_node};
 
 #[derive(Subcommand)]
 pub(crate) enum Command {

@@ -152,7 +152,7 @@ impl std::fmt::Display for Tally<'_> {
 }
 
 /// A node's status and current epoch, on its word. The chain checks whatever is built on them.
-pub(super) async fn ask_node(client: &Client) -> anyhow::Result<(Status, Epoch)> {
+pub(crate) async fn ask_node(client: &Client) -> anyhow::Result<(Status, Epoch)> {
     let status = client.status().await?;
     let config = client.validators(None).await?.config();
     // Approvals depend on neither the schedule nor the anchor.

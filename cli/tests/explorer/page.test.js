@@ -2,66 +2,15 @@
 // describes it in CHAIN. CHROMIUM names the browser, and SCREENSHOTS a directory for pictures.
 
 import assert from "node:assert/strict";
-import { existsSync } from "node:fs";
-import { delimiter, join } from "node:path";
+import { join } from "node:path";
 import { test } from "node:test";
 
-import { chromium } from "playwright-core";
+import { inTab, launch, search, shows } from "./browser.js";
 
-/** @import { Browser, Page } from "playwright-core" */
+/** @import { Page } from "playwright-core" */
 
-const PATIENCE_MS = 120_000;
 const PHONE = { width: 375, height: 667 };
 const chain = JSON.parse(process.env.CHAIN ?? "null");
-
-function launch() {
-  const candidates = (process.env.PATH ?? "")
-    .split(delimiter)
-    .flatMap((dir) =>
-      ["chromium", "chromium-browser", "google-chrome"].map((name) => join(dir, name)),
-    );
-  const executablePath = process.env.CHROMIUM ?? candidates.find((path) => existsSync(path));
-  assert.ok(executablePath, "install chromium, or set CHROMIUM");
-  const args = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--no-proxy-server",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
-  ];
-  return chromium.launch({ executablePath, args, timeout: PATIENCE_MS });
-}
-
-/**
- * Runs `visit` in a new tab, and fails if the page throws, breaks its policy or calls elsewhere.
- * @param {Browser} browser
- * @param {string} url
- * @param {(page: Page) => Promise<void>} visit
- */
-async function inTab(browser, url, visit) {
-  const page = await browser.newPage({ viewport: { width: 1280, height: 800 } });
-  page.setDefaultTimeout(PATIENCE_MS);
-  /** @type {string[]} */
-  const faults = [];
-  page.on("pageerror", (error) => faults.push(error.message));
-  page.on("dialog", (dialog) => faults.push(`dialog: ${dialog.message()}`));
-  page.on(
-    "console",
-    (message) =>
-      /Content.Security.Policy|Trusted/i.test(message.text()) && faults.push(message.text()),
-  );
-  page.on("request", (request) => request.url().startsWith(url) || faults.push(request.url()));
-  try {
-    await page.goto(url);
-    await visit(page);
-  } finally {
-    assert.deepEqual(faults, []);
-    await page.close();
-  }
-}
 
 /**
  * @param {Page} page
@@ -85,24 +34,6 @@ async function fitsPhone(page, name) {
       .map((element) => element.textContent?.slice(0, 40)),
   );
   assert.deepEqual(tooWide, [], name);
-}
-
-/**
- * Waits until the card with this title holds the text.
- * @param {Page} page
- * @param {string} title
- * @param {string} text
- */
-const shows = (page, title, text) =>
-  page.getByRole("region", { name: title, exact: true }).filter({ hasText: text }).waitFor();
-
-/**
- * @param {Page} page
- * @param {string} query
- */
-async function search(page, query) {
-  await page.getByRole("searchbox").fill(query);
-  await page.keyboard.press("Enter");
 }
 
 /**

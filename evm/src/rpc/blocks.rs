@@ -96,7 +96,10 @@ fn whole(reader: &Reader<'_>, head: &Head, mined: &[Mined]) -> Result<Vec<Transa
     mined.iter().map(object).collect::<Option<_>>().ok_or_else(damaged)
 }
 
-pub(super) fn transaction_count(reader: &Reader<'_>, arguments: &Arguments<'_>) -> Result<Option<U64>> {
+pub(super) fn transaction_count(
+    reader: &Reader<'_>,
+    arguments: &Arguments<'_>,
+) -> Result<Option<U64>> {
     Ok(named(reader, arguments)?.map(|(_, mined)| U64::from(mined.len())))
 }
 

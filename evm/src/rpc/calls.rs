@@ -64,7 +64,10 @@ impl Request {
         Ok(TxEnv {
             tx_type: if tip.is_some() { 2 } else { 1 },
             caller: self.from.unwrap_or_default(),
-            gas_limit: self.gas.filter(|gas| !gas.is_zero()).map_or(max_gas, |it| max_gas.min(it.to())),
+            gas_limit: self
+                .gas
+                .filter(|gas| !gas.is_zero())
+                .map_or(max_gas, |it| max_gas.min(it.to())),
             gas_price: price.to(),
             gas_priority_fee: tip.map(|tip| tip.to()),
             kind: self.to.into(),
@@ -139,7 +142,8 @@ impl Trial<'_> {
                 request.into_environment(evm.chain_id(), machine.gas().transaction_limit())?;
             // A caller who names a price can have no more gas than they can pay for.
             let balance = Account::read(machine.state(), call.caller).balance;
-            let affordable = balance.saturating_sub(call.value).checked_div(U256::from(call.gas_price));
+            let affordable =
+                balance.saturating_sub(call.value).checked_div(U256::from(call.gas_price));
             if let Some(gas) = affordable.filter(|gas| *gas >= 21_000) {
                 call.gas_limit = call.gas_limit.min(gas.saturating_to());
             }
@@ -216,11 +220,19 @@ fn upcoming(arguments: &Arguments<'_>) -> Result<(Request, BlockId, Overrides)> 
     Ok((arguments.get(0)?, block.unwrap_or(BlockId::Pending), arguments.or_default(2)?))
 }
 
-pub(super) fn estimate_gas(evm: &Evm, reader: &Reader<'_>, arguments: &Arguments<'_>) -> Result<U64> {
+pub(super) fn estimate_gas(
+    evm: &Evm,
+    reader: &Reader<'_>,
+    arguments: &Arguments<'_>,
+) -> Result<U64> {
     Trial::with((evm, reader), upcoming(arguments)?, |trial| trial.estimate().map(quantity))
 }
 
-pub(super) fn access_list(evm: &Evm, reader: &Reader<'_>, arguments: &Arguments<'_>) -> Result<Value> {
+pub(super) fn access_list(
+    evm: &Evm,
+    reader: &Reader<'_>,
+    arguments: &Arguments<'_>,
+) -> Result<Value> {
     Trial::with((evm, reader), upcoming(arguments)?, |trial| {
         let (from, to, gas) = (trial.call.caller, trial.call.kind.into_to(), trial.call.gas_limit);
         let mut list = Vec::new();

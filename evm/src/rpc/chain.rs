@@ -77,14 +77,22 @@ impl<'a> Reader<'a> {
         let (header, size_bytes) = found.ok_or_else(|| Error::damaged(number))?;
         Ok(Head {
             hash: header.hash().0.into(),
-            moment: Moment { number, time_us: header.time_us, parent: header.parent.block().0.into() },
+            moment: Moment {
+                number,
+                time_us: header.time_us,
+                parent: header.parent.block().0.into(),
+            },
             size_bytes,
             transactions_root: header.transactions_root.0.into(),
         })
     }
 
     /// Runs `read` on the state after a block.
-    pub(super) fn state<T>(&self, number: u64, read: impl FnOnce(&dyn StateRead) -> T) -> Result<T> {
+    pub(super) fn state<T>(
+        &self,
+        number: u64,
+        read: impl FnOnce(&dyn StateRead) -> T,
+    ) -> Result<T> {
         Ok(self.committed.state(Height(number), read)?)
     }
 
@@ -103,10 +111,12 @@ impl<'a> Reader<'a> {
 
     fn mined_where(&self, number: u64, is_wanted: impl Fn(u32) -> bool) -> Result<Vec<Mined>> {
         let outputs = self.committed.outputs(Height(number))?.into_iter();
-        let mined = outputs.filter(|(position, _)| is_wanted(*position)).map(|(position, output)| {
-            let (hash, outcome) = Outcome::decode(&output).ok_or_else(|| Error::damaged(number))?;
-            Ok(Mined { hash, position, outcome, output_bytes: output.data.len() })
-        });
+        let mined =
+            outputs.filter(|(position, _)| is_wanted(*position)).map(|(position, output)| {
+                let (hash, outcome) =
+                    Outcome::decode(&output).ok_or_else(|| Error::damaged(number))?;
+                Ok(Mined { hash, position, outcome, output_bytes: output.data.len() })
+            });
         mined.collect()
     }
 

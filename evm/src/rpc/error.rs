@@ -69,7 +69,8 @@ impl Error {
     }
 
     pub(super) fn reverted(data: &Bytes) -> Self {
-        let reason = revert_reason(data).map(|it| format!(": {}", &it[..it.floor_char_boundary(MAX_REASON_BYTES)]));
+        let reason = revert_reason(data)
+            .map(|it| format!(": {}", &it[..it.floor_char_boundary(MAX_REASON_BYTES)]));
         let message = format!("execution reverted{}", reason.unwrap_or_default());
         Self(MethodError::owned(REVERTED, message, Some(data)))
     }
@@ -85,7 +86,9 @@ impl From<RpcError> for Error {
     fn from(error: RpcError) -> Self {
         match &error {
             it if it.is(ErrorKind::Pruned) => Self::pruned(&it.message),
-            it if it.is(ErrorKind::NonceTaken) => Self::refused("replacement transaction underpriced"),
+            it if it.is(ErrorKind::NonceTaken) => {
+                Self::refused("replacement transaction underpriced")
+            }
             it if it.is(ErrorKind::MempoolFull) => Self::limit("txpool is full"),
             it if it.is(ErrorKind::SenderQueueFull) => {
                 Self::limit(format_args!("nonce too high: {}", it.message))
@@ -127,4 +130,3 @@ impl From<Rejection> for Error {
         })
     }
 }
-

@@ -55,7 +55,8 @@ pub(super) struct Filters(Mutex<HashMap<U128, Filter>>);
 impl Filters {
     /// The id is random, so that no client can guess another's.
     pub(super) fn install(&self, wanted: Wanted, next: u64) -> Result<U128> {
-        let (filter, mut filters) = (Filter { wanted, next, polled: Instant::now() }, self.0.lock());
+        let (filter, mut filters) =
+            (Filter { wanted, next, polled: Instant::now() }, self.0.lock());
         filters.retain(|_, filter| filter.polled.elapsed() < IDLE_LIMIT);
         if filters.values().chain([&filter]).map(Filter::weight).sum::<usize>() > MAX_TOTAL_WEIGHT {
             return Err(Error::limit("too many filters are installed on this node"));
@@ -85,7 +86,12 @@ impl Filters {
     }
 
     /// What is too much for one answer comes in the next.
-    pub(super) fn changes(&self, reader: &Reader<'_>, pending: &Pending, id: U128) -> Result<Changes> {
+    pub(super) fn changes(
+        &self,
+        reader: &Reader<'_>,
+        pending: &Pending,
+        id: U128,
+    ) -> Result<Changes> {
         let (wanted, from) = self.touch(id)?;
         let (changes, next) = match wanted {
             Wanted::Transactions => {

@@ -87,7 +87,8 @@ pub(super) struct Found {
 
 impl Criteria {
     fn topics(&self) -> impl DoubleEndedIterator<Item = (usize, &Choices<B256>)> {
-        let all = self.topics.iter().flat_map(|Topics(a, b, c, d)| [(0, a), (1, b), (2, c), (3, d)]);
+        let all =
+            self.topics.iter().flat_map(|Topics(a, b, c, d)| [(0, a), (1, b), (2, c), (3, d)]);
         all.filter_map(|(at, choices)| Some((at, choices.as_ref().filter(|it| !it.0.is_empty())?)))
     }
 
@@ -136,7 +137,10 @@ impl Criteria {
         };
         // The index forgets pruned blocks, and their logs must not go missing in silence.
         if from.max(1) < reader.committed.oldest().0 {
-            return Err(Error::pruned(format_args!("the oldest block kept is {}", reader.oldest())));
+            return Err(Error::pruned(format_args!(
+                "the oldest block kept is {}",
+                reader.oldest()
+            )));
         }
         let (started, mut logs) = (Instant::now(), Vec::new());
         let (mut read_bytes, mut data_bytes) = (0, 0);
@@ -149,7 +153,8 @@ impl Criteria {
             let (before, mut head) = (logs.len(), None);
             for mined in reader.mined(number)? {
                 read_bytes += mined.output_bytes;
-                for (offset, log) in (0..).zip(&mined.outcome.logs).filter(|it| self.matches(it.1)) {
+                for (offset, log) in (0..).zip(&mined.outcome.logs).filter(|it| self.matches(it.1))
+                {
                     let head = match &head {
                         Some(head) => head,
                         None => head.insert(reader.head(number)?),

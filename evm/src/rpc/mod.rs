@@ -102,7 +102,8 @@ impl Table {
             })
         });
         for name in ["eth_sendTransaction", "eth_signTransaction", "eth_sign"] {
-            let advice = "the node holds no account keys; sign first, and use eth_sendRawTransaction";
+            let advice =
+                "the node holds no account keys; sign first, and use eth_sendRawTransaction";
             self.quick(name, move |_, _| Err::<(), _>(Error::unsupported(advice)));
         }
         let advice = "the state is not a Patricia trie; fhs_getStateProof proves it";
@@ -164,14 +165,18 @@ impl Table {
         for name in ["eth_getUncleCountByBlockNumber", "eth_getUncleCountByBlockHash"] {
             self.read(name, Short, |it| blocks::uncle_count(&it.reader, &it.arguments));
         }
-        for name in ["eth_getTransactionByBlockNumberAndIndex", "eth_getTransactionByBlockHashAndIndex"] {
+        for name in
+            ["eth_getTransactionByBlockNumberAndIndex", "eth_getTransactionByBlockHashAndIndex"]
+        {
             self.read(name, Long, |it| blocks::transaction_at(&it.reader, &it.arguments));
         }
         self.read("eth_getBlockReceipts", Long, |it| blocks::receipts(&it.reader, &it.arguments));
         self.read("eth_getTransactionReceipt", Short, |it| {
             blocks::receipt(&it.reader, it.arguments.get(0)?)
         });
-        self.read("eth_getTransactionByHash", Short, |it| it.find()?.map(Found::into_object).transpose());
+        self.read("eth_getTransactionByHash", Short, |it| {
+            it.find()?.map(Found::into_object).transpose()
+        });
         self.read("eth_getRawTransactionByHash", Short, |it| Ok(it.find()?.map(Found::into_bytes)));
     }
 
@@ -196,7 +201,8 @@ impl Table {
         self.read("eth_getFilterChanges", Long, |it| {
             it.service.filters.changes(&it.reader, &it.service.pending, it.arguments.get(0)?)
         });
-        let (names, service) = (["eth_subscribe", "eth_subscription", "eth_unsubscribe"], self.service.clone());
+        let (names, service) =
+            (["eth_subscribe", "eth_subscription", "eth_unsubscribe"], self.service.clone());
         self.methods.add_subscription(names, move |params, chain| {
             Ok(subscribe(service.clone(), &chain, &Arguments::parse(params.as_str())?)?)
         });

@@ -83,7 +83,8 @@ impl TransactionObject {
             address: item.address,
             storage_keys: item.storage_keys.clone(),
         };
-        let v = if is_legacy { to_eip155_value(parity, unsigned.chain_id()) } else { parity.into() };
+        let v =
+            if is_legacy { to_eip155_value(parity, unsigned.chain_id()) } else { parity.into() };
         Self {
             hash,
             place: Place::default(),

@@ -83,7 +83,9 @@ impl<'de> Deserialize<'de> for BlockId {
         let id = match json.get() {
             text if text.starts_with('"') => Self::parse(text.trim_matches('"')),
             text if text.starts_with('{') => match serde_json::from_str(text).ok() {
-                Some(Named { block_hash: Some(hash), block_number: None }) => Some(Self::Hash(hash)),
+                Some(Named { block_hash: Some(hash), block_number: None }) => {
+                    Some(Self::Hash(hash))
+                }
                 Some(Named { block_hash: None, block_number: Some(it) }) => Self::parse(&it),
                 _ => None,
             },

@@ -1,8 +1,8 @@
 //! A copy of the state for calls and traces to write on, and the bounds on their work.
 
-use std::collections::HashMap;
 use std::borrow::Cow;
 use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
 use fhs_ledger::{State, StateRead};
@@ -30,7 +30,9 @@ impl Allowance {
             return Err(Error::limit("execution aborted: it read more than 32 MiB of state"));
         }
         if Instant::now() > self.deadline {
-            return Err(Error::refused(format_args!("execution aborted (timeout = {TIME_LIMIT:?})")));
+            return Err(Error::refused(format_args!(
+                "execution aborted (timeout = {TIME_LIMIT:?})"
+            )));
         }
         Ok(())
     }

@@ -37,7 +37,11 @@ impl Raw {
     }
 }
 
-pub(super) async fn send(chain: &Chain, pending: &Pending, arguments: &Arguments<'_>) -> Result<B256> {
+pub(super) async fn send(
+    chain: &Chain,
+    pending: &Pending,
+    arguments: &Arguments<'_>,
+) -> Result<B256> {
     let raw = Raw::parse(arguments)?;
     let is_new = raw.offer(chain, pending).await?;
     if is_new { Ok(raw.0) } else { Err(Error::refused(ALREADY_KNOWN)) }

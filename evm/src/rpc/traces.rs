@@ -62,9 +62,14 @@ pub(super) fn call(evm: &Evm, reader: &Reader<'_>, arguments: &Arguments<'_>) ->
 }
 
 /// Starts from the state before its block, and replays all that had an effect ahead of it.
-pub(super) fn transaction(evm: &Evm, reader: &Reader<'_>, arguments: &Arguments<'_>) -> Result<Frame> {
+pub(super) fn transaction(
+    evm: &Evm,
+    reader: &Reader<'_>,
+    arguments: &Arguments<'_>,
+) -> Result<Frame> {
     let (hash, tracer) = (arguments.get::<B256>(0)?, arguments.or_default::<Options>(1)?.tracer()?);
-    let (head, target) = reader.find(hash)?.ok_or_else(|| Error::refused("transaction not found"))?;
+    let (head, target) =
+        reader.find(hash)?.ok_or_else(|| Error::refused("transaction not found"))?;
     let (number, height) = (head.moment.number, Height(head.moment.number));
     let damaged = || Error::damaged(number);
     let block = reader.committed.block(height)?.ok_or_else(damaged)?;

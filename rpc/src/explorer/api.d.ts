@@ -72,6 +72,13 @@ export interface Receipt {
   oldest_height?: number;
 }
 
+export interface EthereumLog {
+  address: string;
+  topics: string[];
+  data: string;
+  logIndex: string;
+}
+
 export interface Epoch {
   epoch: number;
   total_weight: number;
@@ -115,4 +122,13 @@ export interface Results {
   fhs_getRecords: Page<{ key: string; value: string }>;
   fhs_getValidators: Epoch;
   fhs_getBlacklist: Listing[];
+  eth_getBalance: string;
+  eth_getCode: string;
+  eth_getTransactionCount: string;
+  eth_getTransactionByHash: { gas: string; input: string } | null;
+  eth_getTransactionReceipt: {
+    gasUsed: string;
+    effectiveGasPrice: string;
+    logs: EthereumLog[];
+  } | null;
 }

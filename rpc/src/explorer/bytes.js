@@ -47,10 +47,10 @@ export function show(bytes) {
 }
 
 /**
- * A link to the account with this key, in bech32m (BIP 350).
+ * The address of the account with this key, in bech32m (BIP 350).
  * @param {Uint8Array} key
  */
-function account(key) {
+export function address(key) {
   const bits = Array.from(key, (byte) => byte.toString(2).padStart(8, "0")).join("");
   const words = (bits.match(/.{1,5}/g) ?? []).map((word) => parseInt(word.padEnd(5, "0"), 2));
   const prefix = Array.from("fhs", (letter) => letter.charCodeAt(0));
@@ -74,8 +74,11 @@ function account(key) {
     });
   }
   const checksum = [25, 20, 15, 10, 5, 0].map((shift) => ((sum ^ 0x2bc830a3) >> shift) & 31);
-  return idLink("account", `fhs1${[...words, ...checksum].map((word) => BECH32[word]).join("")}`);
+  return `fhs1${[...words, ...checksum].map((word) => BECH32[word]).join("")}`;
 }
+
+/** @param {Uint8Array} key */
+const account = (key) => idLink("account", address(key));
 
 /** @param {Uint8Array} bytes */
 const littleEndian = (bytes) =>

@@ -16,6 +16,7 @@ import {
   size,
   table,
 } from "./dom.js";
+import * as evm from "./evm.js";
 import { blockTable, blocksUpTo } from "./overview.js";
 import { call } from "./rpc.js";
 
@@ -46,7 +47,10 @@ function outcome({ status }) {
  * @param {string | undefined} name
  */
 const party = (name) =>
-  name && (/^fhs1\w+$/.test(name) ? idLink("account", name) : html("bdi", { class: "mono" }, name));
+  name &&
+  (/^fhs1\w+$/.test(name) || evm.ADDRESS.test(name)
+    ? idLink("account", name)
+    : html("bdi", { class: "mono" }, name));
 
 /** Cuts a long identifier short on the screen, and keeps it whole for copying. */
 const clipped = (/** @type {Child} */ child) => child && html("span", { class: "clip" }, child);
@@ -167,6 +171,7 @@ async function transaction(hash, status) {
   }
   const raw = await call("fhs_getRawTransaction", { hash });
   const bytes = raw === null ? null : decode(raw);
+  const ethereum = status.application === "evm" ? await evm.transaction(receipt) : null;
   const about = facts({
     Hash: mono(receipt.hash),
     Reason: receipt.reason,
@@ -180,15 +185,23 @@ async function transaction(hash, status) {
     To: party(receipt.recipient),
     Amount: receipt.amount && count(receipt.amount),
     Nonce: receipt.nonce !== undefined && count(receipt.nonce),
-    ...(bytes && describe(bytes, status.application)),
+    ...(ethereum?.facts ?? (bytes && describe(bytes, status.application))),
     Fee: receipt.fee && count(receipt.fee),
     Size: bytes && size(bytes.length),
   });
-  return [card("Transaction", outcome(receipt), about)];
+  return [card("Transaction", outcome(receipt), about), ...(ethereum?.cards ?? [])];
 }
+
+/** @param {string} address */
+const history = (address) =>
+  pagedCard("History", receiptColumns, (paging) =>
+    call("fhs_getAccountHistory", { address, ...paging }),
+  );
 
 /** @type {Loader} */
 async function account(address) {
+  if (evm.ADDRESS.test(address))
+    return [await evm.account(address), await history(evm.padded(address))];
   const found = await call("fhs_getAccount", { address });
   const about = facts({
     Address: mono(found.address),
@@ -205,9 +218,7 @@ async function account(address) {
   ];
   const lists = await Promise.all([
     pagedCard("Records", recordColumns, (paging) => call("fhs_getRecords", { address, ...paging })),
-    pagedCard("History", receiptColumns, (paging) =>
-      call("fhs_getAccountHistory", { address, ...paging }),
-    ),
+    history(address),
   ]);
   return [card("Account", aside, about), ...lists];
 }
@@ -219,7 +230,8 @@ async function search(text, status) {
     const isBlock = await call("fhs_getBlock", { block: query, detail: "header" });
     return (isBlock ? block : transaction)(query, status);
   }
-  if (/^fhs1/i.test(query)) return account(query, status);
+  if (/^fhs1/i.test(query) || (status.application === "evm" && evm.ADDRESS.test(query)))
+    return account(query, status);
   // Heights are shown as #1,234, so they may be pasted that way.
   if (/^#?\d[\d,]*$|^latest$/.test(query)) return block(query.replace(/[#,]/g, ""), status);
   throw new Error(`“${query}” is not a height, a hash of 64 hex digits or an address (fhs1…).`);

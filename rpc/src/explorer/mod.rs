@@ -26,6 +26,7 @@ pub(crate) fn respond(path: &str) -> Option<Response<Bytes>> {
         "/explorer/bytes.js" => (SCRIPT, include_str!("bytes.js")),
         "/explorer/details.js" => (SCRIPT, include_str!("details.js")),
         "/explorer/dom.js" => (SCRIPT, include_str!("dom.js")),
+        "/explorer/evm.js" => (SCRIPT, include_str!("evm.js")),
         "/explorer/overview.js" => (SCRIPT, include_str!("overview.js")),
         "/explorer/rpc.js" => (SCRIPT, include_str!("rpc.js")),
         "/explorer/verdict.js" => (SCRIPT, include_str!("verdict.js")),

@@ -226,7 +226,11 @@ impl<'a> Committed<'a> {
     }
 
     /// The bytes of the transaction at one place.
-    pub fn transaction_bytes(self, height: Height, position: u32) -> Result<Option<Bytes>, RpcError> {
+    pub fn transaction_bytes(
+        self,
+        height: Height,
+        position: u32,
+    ) -> Result<Option<Bytes>, RpcError> {
         Ok(self.0.transaction_bytes(height, position)?)
     }
 

@@ -5,6 +5,7 @@ use std::thread::{self, Scope};
 use std::time::Duration;
 
 use fhs_consensus::Transaction;
+use fhs_evm::Evm;
 use fhs_genesis::Address;
 use parking_lot::Mutex;
 use rand::rngs::StdRng;
@@ -69,6 +70,8 @@ impl<'a> Clients<'a> {
                 let is_new_account = random.random_ratio(1, 4);
                 let to = if is_new_account {
                     Address(random.random())
+                } else if self.cluster.genesis().application == Evm::NAME && random.random() {
+                    fhs_evm::padded(crate::evm::NOTEBOOK)
                 } else {
                     self.sender(&mut random)
                 };

@@ -16,6 +16,8 @@ use std::path::PathBuf;
 use std::thread;
 use std::time::{Duration, Instant};
 
+use fhs_evm::Evm;
+
 pub use check::{Rule, Violation, check};
 pub use clients::Clients;
 pub use observations::{
@@ -42,6 +44,8 @@ pub struct Options {
     pub validators: usize,
     /// `pipelined` or `basic`.
     pub protocol: String,
+    /// `accounts` or `evm`.
+    pub application: String,
     /// No episode of faults starts after this long.
     pub duration: Duration,
     /// Transfers a second, from all clients together.
@@ -53,8 +57,11 @@ pub struct Options {
 /// A chain with fees, whose nodes log all that they sign. No node is started.
 pub fn cluster(options: &Options) -> Cluster {
     let builder = Cluster::builder(&options.binary).validators(options.validators).followers(1);
-    let cluster =
-        builder.protocol(&options.protocol).param("flat_fee", 7).param("byte_fee", 1).init();
+    let builder = builder.protocol(&options.protocol);
+    let cluster = match options.application.as_str() {
+        Evm::NAME => crate::evm::with_notebook(builder),
+        _ => builder.param("flat_fee", 7).param("byte_fee", 1).init(),
+    };
     for node in cluster.nodes() {
         node.configure("log.level", "info,fhs::signed=debug");
     }

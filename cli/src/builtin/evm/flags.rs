@@ -13,6 +13,8 @@ use crate::exit::Exit;
 /// What wallets know as a chain on this machine.
 const DEVNET_CHAIN_ID: u64 = 1337;
 
+const MAX_FILE_BYTES: u64 = 256 << 20;
+
 #[derive(Args)]
 #[command(next_help_heading = "With --app evm")]
 struct Flags {
@@ -82,7 +84,10 @@ pub(super) fn apply(genesis: &mut Genesis, matches: &ArgMatches) -> anyhow::Resu
     for (address, balance) in flags.evm_account {
         settings.alloc.0.entry(address).or_insert_with(GenesisAccount::default).balance = balance;
     }
-    let lists = [(&mut settings.senders, flags.evm_senders), (&mut settings.deployers, flags.evm_deployers)];
+    let lists = [
+        (&mut settings.senders, flags.evm_senders),
+        (&mut settings.deployers, flags.evm_deployers),
+    ];
     for (list, mut members) in lists.into_iter().filter(|(_, members)| !members.is_empty()) {
         members.sort_unstable();
         members.dedup();
@@ -95,7 +100,7 @@ pub(super) fn apply(genesis: &mut Genesis, matches: &ArgMatches) -> anyhow::Resu
 }
 
 fn import(path: &Path) -> anyhow::Result<Settings> {
-    let json = text::read(path, text::LARGE_FILE_BYTES)?;
+    let json = text::read(path, MAX_FILE_BYTES)?;
     let (settings, notes) = Settings::import(&json).with_context(|| path.display().to_string())?;
     notes.iter().for_each(|note| eprintln!("warning: {}: {note}", path.display()));
     Ok(settings)

@@ -36,6 +36,9 @@ pub(super) fn read(path: &Path) -> anyhow::Result<Vec<Wallet>> {
     };
     let wallets: Option<Vec<_>> = entries.iter().map(|it| Wallet::new(it.private_key)).collect();
     wallets.filter(|wallets| !wallets.is_empty()).with_context(|| {
-        format!("{}: expected an Ethereum private key in hex, or a list like {DEVNET_FILE}", path.display())
+        format!(
+            "{}: expected an Ethereum private key in hex, or a list like {DEVNET_FILE}",
+            path.display()
+        )
     })
 }

@@ -44,7 +44,9 @@ pub(super) async fn prepare(load: &Load<'_>) -> anyhow::Result<Workloads> {
     let found = || DEVNET_KEYS.into_iter().map(Path::new).find(|path| path.exists());
     let missing = || Exit::Usage.error("this chain has accounts: name a funded key with --key");
     let funder = keys::read(load.key.or_else(found).ok_or_else(missing)?)?.remove(0);
-    let derive = |index| Wallet::new(Hash::tagged("fhs/v1/bench", &(funder.private_key().0, index)).0.into());
+    let derive = |index| {
+        Wallet::new(Hash::tagged("fhs/v1/bench", &(funder.private_key().0, index)).0.into())
+    };
     let wallets: Vec<_> = (0..load.accounts).into_par_iter().filter_map(derive).collect();
     let addresses = Vec::from_iter(wallets.iter().map(Wallet::address));
     let call = fund(load, &funder, &addresses).await.context("cannot fund the accounts")?;
@@ -80,12 +82,17 @@ async fn fund(load: &Load<'_>, funder: &Wallet, addresses: &[Address]) -> anyhow
     let to = Some(funder.address().create(base.nonce));
     // Senders are drawn at random, so some send well over their share.
     let transfers = 2 * load.transactions / addresses.len() as u64 + 50;
-    let wei_each = U256::from(base.gas_price * u128::from(token::TRANSFER_GAS)) * U256::from(transfers);
+    let wei_each =
+        U256::from(base.gas_price * u128::from(token::TRANSFER_GAS)) * U256::from(transfers);
     let gas = rules::fetch(client).await?.gas.block_limit.min(MOST_SPREAD_GAS);
     let progress = load.out.progress("Funding", addresses.len() as u64);
-    for (nonce, batch) in (base.nonce + 1..).zip(addresses.chunks((gas / token::SPREAD_GAS - 1) as usize)) {
-        let (input, value) = (token::spread(batch, TOKENS_EACH), wei_each * U256::from(batch.len()));
-        height = commit(client, funder.sign(Call { nonce, to, value, input, gas, ..base.clone() })).await?;
+    for (nonce, batch) in
+        (base.nonce + 1..).zip(addresses.chunks((gas / token::SPREAD_GAS - 1) as usize))
+    {
+        let (input, value) =
+            (token::spread(batch, TOKENS_EACH), wei_each * U256::from(batch.len()));
+        height = commit(client, funder.sign(Call { nonce, to, value, input, gas, ..base.clone() }))
+            .await?;
         progress.inc(batch.len() as u64);
     }
     let deadline = Instant::now() + CATCH_UP;
@@ -109,7 +116,11 @@ async fn commit(client: &Client, transaction: Transaction) -> anyhow::Result<u64
 impl Senders {
     fn sign(&self, (sender, nonce): (usize, u64)) -> Transaction {
         let to = self.wallets[rand::random_range(0..self.wallets.len())].address();
-        self.wallets[sender].sign(Call { nonce, input: token::transfer(to, 1), ..self.call.clone() })
+        self.wallets[sender].sign(Call {
+            nonce,
+            input: token::transfer(to, 1),
+            ..self.call.clone()
+        })
     }
 }
 

@@ -78,11 +78,16 @@ impl Plugin for EvmPlugin {
             ("private key", &wallets[0].private_key()),
         ]);
         let (count, file) = (wallets.len(), shell_word(&file));
-        format!("For a wallet:\n{summary}\n{file} has {count} accounts with {DEVNET_ETHER} ETH each.")
+        format!(
+            "For a wallet:\n{summary}\n{file} has {count} accounts with {DEVNET_ETHER} ETH each."
+        )
     }
 
     /// A transfer of 1 wei from the first account to the last.
-    fn demo<'a>(&'a self, devnet: &'a Devnet<'_>) -> LocalBoxFuture<'a, anyhow::Result<Transaction>> {
+    fn demo<'a>(
+        &'a self,
+        devnet: &'a Devnet<'_>,
+    ) -> LocalBoxFuture<'a, anyhow::Result<Transaction>> {
         async {
             let wallets = keys::read(&devnet.account_file(keys::DEVNET_FILE))?;
             let (call, to) = (next_call(&devnet.client, &wallets[0]).await?, wallets.last());
@@ -92,7 +97,10 @@ impl Plugin for EvmPlugin {
         .boxed_local()
     }
 
-    fn workloads<'a>(&'a self, load: &'a Load<'_>) -> LocalBoxFuture<'a, anyhow::Result<Workloads>> {
+    fn workloads<'a>(
+        &'a self,
+        load: &'a Load<'_>,
+    ) -> LocalBoxFuture<'a, anyhow::Result<Workloads>> {
         load::prepare(load).boxed_local()
     }
 }
@@ -103,5 +111,10 @@ async fn next_call(client: &fhs_rpc::Client, wallet: &fhs_evm::Wallet) -> anyhow
     let chain_id: U64 = client.call("eth_chainId", &none).await?;
     let price: U64 = client.call("eth_gasPrice", &none).await?;
     let nonce: U64 = client.call("eth_getTransactionCount", &(wallet.address(), "pending")).await?;
-    Ok(Call { chain_id: chain_id.to(), nonce: nonce.to(), gas_price: price.to(), ..Call::default() })
+    Ok(Call {
+        chain_id: chain_id.to(),
+        nonce: nonce.to(),
+        gas_price: price.to(),
+        ..Call::default()
+    })
 }

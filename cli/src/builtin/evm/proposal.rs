@@ -76,7 +76,10 @@ impl Proposal {
             approvals.push(approval);
         }
         let (quorum, missing) = (epoch.quorum(), missing.join(", "));
-        ensure!(weight >= quorum, "the approvals weigh {weight}, short of {quorum}; missing: {missing}");
+        ensure!(
+            weight >= quorum,
+            "the approvals weigh {weight}, short of {quorum}; missing: {missing}"
+        );
         Ok(approvals)
     }
 }

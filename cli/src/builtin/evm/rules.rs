@@ -1,5 +1,6 @@
 //! `fhs evm`: the gas, and who may send and deploy.
 
+use std::io::{IsTerminal, stderr, stdin};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
@@ -89,7 +90,9 @@ impl Command {
         match self {
             Self::Rules { rpc } => show(&rpc.client()?, out).await,
             Self::Propose(propose) => propose.run(out).await,
-            Self::Approve { file, home, yes, passphrase } => approve(&file, &home, yes, &passphrase, out),
+            Self::Approve { file, home, yes, passphrase } => {
+                approve(&file, &home, yes, &passphrase, out)
+            }
             Self::Submit { files, rpc } => submit(&files, &rpc.client()?, out).await,
         }
     }
@@ -117,7 +120,8 @@ async fn members(client: &Client, role: Role) -> anyhow::Result<Vec<String>> {
 
 async fn show(client: &Client, out: &Output) -> anyhow::Result<()> {
     let rules = fetch(client).await?;
-    let (senders, deployers) = (members(client, Role::Sender).await?, members(client, Role::Deployer).await?);
+    let (senders, deployers) =
+        (members(client, Role::Sender).await?, members(client, Role::Deployer).await?);
     let value = json!({
         "changes": rules.changes,
         "gas_price": rules.gas.price.to_string(),
@@ -165,7 +169,9 @@ impl Propose {
             (&change.deployers, rules.restricts_deployers, "deployers"),
         ] {
             if !list.restrict.unwrap_or(is_restricted) && list.add.len() + list.remove.len() > 0 {
-                out.note(format_args!("warning: that list counts only with --restrict-{name} true"));
+                out.note(format_args!(
+                    "warning: that list counts only with --restrict-{name} true"
+                ));
             }
         }
         let proposal = Proposal::new(status.genesis_hash, change);
@@ -181,9 +187,13 @@ fn refuse(path: &Path, error: anyhow::Error) -> anyhow::Error {
 }
 
 /// A home that is rotating its key has two, and signs with both.
-fn approve(file: &Path, home: &HomeArg, yes: bool, passphrase: &PassphraseArg, out: &Output) -> anyhow::Result<()> {
-    use std::io::{IsTerminal, stderr, stdin};
-
+fn approve(
+    file: &Path,
+    home: &HomeArg,
+    yes: bool,
+    passphrase: &PassphraseArg,
+    out: &Output,
+) -> anyhow::Result<()> {
     let (home, shown) = (home.existing()?, Proposal::read(file)?);
     shown.check_chain(read_genesis(&home)?.hash()).map_err(|error| refuse(file, error))?;
     let signers = passphrase.keys(&home)?.signers()?;
@@ -201,7 +211,8 @@ fn approve(file: &Path, home: &HomeArg, yes: bool, passphrase: &PassphraseArg, o
     }
     text::replace(file, &proposal.to_text()?)?;
     let (summary, program, file) = (proposal.summary(), program_name(), shell_word(file));
-    let advice = format!("Signed. Once a quorum has, anyone can run:\n  {program} evm submit {file}");
+    let advice =
+        format!("Signed. Once a quorum has, anyone can run:\n  {program} evm submit {file}");
     out.print(&proposal, format_args!("{summary}\n{advice}"))
 }
 

@@ -27,6 +27,8 @@ pub(crate) struct Arguments {
     validators: u8,
     #[arg(long, default_value = "pipelined", value_parser = ["pipelined", "basic"])]
     protocol: String,
+    #[arg(long, default_value = "accounts", value_parser = ["accounts", "evm"])]
+    app: String,
     /// How long to go on starting faults
     #[arg(long, default_value_t = 300)]
     seconds: u64,
@@ -60,6 +62,7 @@ pub(crate) fn run(arguments: Arguments) -> Result<bool> {
         seed: arguments.seed.unwrap_or_else(|| rand::random::<u32>().into()),
         validators: arguments.validators.into(),
         protocol: arguments.protocol,
+        application: arguments.app,
         duration: Duration::from_secs(arguments.seconds),
         rate: arguments.rate,
         filter_packets: arguments.isolated,
@@ -111,6 +114,7 @@ fn report(options: &Options, took: Duration, seen: &Observations, found: &[Viola
         "seed": options.seed,
         "validators": options.validators,
         "protocol": options.protocol,
+        "application": options.application,
         "network": if options.filter_packets { "namespace" } else { "proxy" },
         "seconds": took.as_secs(),
         "faults": history.counts,

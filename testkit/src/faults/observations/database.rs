@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, Result};
 use fhs_consensus::{Hash, Height, SystemCall, SystemTransaction, Transaction};
+use fhs_evm::Evm;
 use fhs_genesis::{Address, Genesis, Home};
 use fhs_ledger::accounts::{self, Accounts, Call, Signed};
 use fhs_ledger::store::Options;
-use fhs_ledger::{Account, Receipt, Store};
+use fhs_ledger::{Account, Application, Receipt, Store};
 
 use super::Signature;
 use crate::Node;
@@ -59,7 +60,9 @@ impl Database {
         signatures: &mut Vec<Signature>,
     ) -> Result<Self> {
         let directory = Home::new(node.home()).data_dir();
-        let store = Store::open(&directory, genesis, &Accounts, Options::default())?;
+        let evm = (genesis.application == Evm::NAME).then(|| Evm::new(genesis)).transpose()?;
+        let application = evm.as_ref().map_or(&Accounts as &dyn Application, |evm| evm);
+        let store = Store::open(&directory, genesis, application, Options::default())?;
         let recovered = store.recover()?;
         let mut accusations: Vec<_> = recovered.pending.iter().filter_map(accusation).collect();
         let mut headers: Vec<_> = store.uncommitted()?.into_iter().map(|one| one.header).collect();
@@ -74,7 +77,8 @@ impl Database {
             accusations.extend(block.body().system.iter().filter_map(accusation));
             headers.extend(proof.headers);
             qcs.push(proof.qc);
-            let transactions = block.body().all().zip(receipts).map(Included::new).collect();
+            let included = |pair| Included::new(pair, evm.as_ref());
+            let transactions = block.body().all().zip(receipts).map(included).collect();
             chain.push(Entry { hash: block.hash(), parent: block.parent(), transactions });
         }
         headers.sort_by_cached_key(|header| header.hash());
@@ -94,18 +98,23 @@ impl Database {
         let listings = state.summary().blacklist.listings(state.summary().view);
         accusations.extend(listings.filter(|one| one.is_ban()).map(|ban| format!("{ban:?}")));
 
-        let (accounts, burned) = read_balances(&store)?;
+        let (accounts, mut burned) = read_balances(&store, evm.is_some())?;
+        if evm.is_some() {
+            // Its state keeps no sum of fees.
+            burned = chain.iter().flat_map(|it| &it.transactions).map(|it| it.receipt.fee()).sum();
+        }
         Ok(Self { node: node.name().into(), chain, accounts, burned, accusations })
     }
 }
 
 impl Included {
-    fn new((transaction, receipt): (&Transaction, Receipt)) -> Self {
+    fn new((transaction, receipt): (&Transaction, Receipt), evm: Option<&Evm>) -> Self {
         let signed = Signed::parse(transaction.bytes()).ok();
         let transfer = signed.and_then(|signed| match signed.unsigned.call {
             Call::Transfer { to, amount } => Some((signed.sender, to, amount)),
             _ => None,
         });
+        let transfer = evm.map_or(transfer, |evm| crate::evm::transfer(evm, transaction));
         Self { hash: transaction.hash(), transfer, receipt }
     }
 }
@@ -116,12 +125,14 @@ fn accusation(transaction: &SystemTransaction) -> Option<String> {
     Some(format!("evidence of {offence} by validator {offender} in {round}"))
 }
 
-fn read_balances(store: &Store) -> Result<(BTreeMap<Address, Account>, u128)> {
+fn read_balances(store: &Store, is_evm: bool) -> Result<(BTreeMap<Address, Account>, u128)> {
     let (mut balances, mut burned, mut after) = (BTreeMap::new(), 0, None);
     loop {
         let mut page = store.scan(b"", after.as_deref(), PAGE_ENTRIES)?;
         for (key, value) in &page.entries {
-            if let Some(address) = accounts::parse_account_key(key) {
+            if is_evm {
+                balances.extend(crate::evm::account(key, value));
+            } else if let Some(address) = accounts::parse_account_key(key) {
                 balances.insert(address, accounts::decode_account(value).context("a bad account")?);
             } else if key == accounts::BURNED_KEY {
                 burned = accounts::decode_burned(value).context("a bad sum of fees")?;

@@ -105,7 +105,7 @@ impl Observations {
             let panics = log.lines().filter(|line| line.contains("panicked at"));
             history.failures.extend(panics.map(|line| format!("{name}: {line}")));
         }
-        let (genesis_hash, allocations) = (genesis.hash(), genesis.accounts.clone());
+        let (genesis_hash, allocations) = (genesis.hash(), crate::evm::allocations(genesis));
         Ok(Self { genesis_hash, allocations, history, databases, signatures })
     }
 }

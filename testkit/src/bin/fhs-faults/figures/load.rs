@@ -17,7 +17,7 @@ const CURVE: [f64; 6] = [0.03, 0.15, 0.3, 0.45, 0.6, 0.75];
 /// Two heartbeats.
 const IDLE: Duration = Duration::from_secs(120);
 
-fn with_memory(cluster: &Cluster, mut report: Value) -> Result<Value> {
+pub(super) fn with_memory(cluster: &Cluster, mut report: Value) -> Result<Value> {
     report["peak_memory_mib"] = highest(cluster, |node| memory_mib(node, "VmHWM"))?.into();
     Ok(report)
 }

@@ -1,6 +1,7 @@
 //! Reproduces the figures in `docs/performance.md`. Every chain runs with default settings, unless
 //! the setting is what is being measured.
 
+mod evm;
 mod load;
 mod recovery;
 mod scale;
@@ -25,6 +26,12 @@ enum Figure {
     Log,
     /// Peak rate of transfers among 100,000 and 1,000,000 accounts, and the signature limit
     Accounts,
+    /// Peak rate and memory of ERC-20 transfers on `evm`, and the limit set by sender recovery
+    Evm,
+    /// Their latency at 500 tx/s, beside that of `accounts`
+    EvmLatency,
+    /// Their peak rate on one anvil node
+    Anvil,
     /// Latency with one validator of four dead
     Dead,
     /// How fast a validator that was away catches up
@@ -99,6 +106,9 @@ pub(crate) fn run(arguments: &Arguments) -> Result<bool> {
             Figure::Curve => load::curve,
             Figure::Log => load::log,
             Figure::Accounts => load::accounts,
+            Figure::Evm => evm::peak,
+            Figure::EvmLatency => evm::latency,
+            Figure::Anvil => evm::anvil,
             Figure::Dead => recovery::dead,
             Figure::CatchUp => recovery::catch_up,
             Figure::Idle => load::idle,
