@@ -133,7 +133,7 @@ impl Pool {
         }
         let account = account.unwrap_or_default();
         if let Some((address, nonce)) = envelope.sequence {
-            self.check_sequence(&address, nonce, envelope.max_cost, account, bytes)?;
+            self.take_nonce(&address, nonce, &envelope, account, bytes)?;
         }
         self.admissions += 1;
         self.bytes += bytes;

@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 
 use fhs_consensus::Hash;
 use fhs_genesis::Address;
-use fhs_ledger::{Account, Rejection};
+use fhs_ledger::{Account, Envelope, Rejection};
 use fhs_rpc::server::Refusal;
 
 use super::{ENTRY_OVERHEAD_BYTES, Pool};
+use crate::mempool::dropped::DropReason;
 
 #[derive(Default)]
 pub(super) struct Sender {
@@ -21,11 +22,12 @@ pub(super) struct Sender {
 }
 
 impl Pool {
-    pub(super) fn check_sequence(
-        &self,
+    /// Checks that a transaction may wait with this nonce, and drops the one that it replaces.
+    pub(super) fn take_nonce(
+        &mut self,
         address: &Address,
         nonce: u64,
-        cost: u128,
+        envelope: &Envelope,
         account: Account,
         bytes: usize,
     ) -> Result<(), Refusal> {
@@ -41,22 +43,27 @@ impl Pool {
             return Err(Refusal::Full);
         }
         let Some(sender) = self.senders.get(address) else { return Ok(()) };
-        match sender.queued.range(nonce..).next() {
-            Some((&taken, &by)) if taken == nonce => Err(Refusal::NonceTaken { nonce, by }),
+        let (mut reserved, rival) = (sender.reserved, sender.queued.get(&nonce).copied());
+        if let Some(by) = rival {
+            // One that is in a block already will all but surely run.
+            let rival = self.get(&by).filter(|_| !self.flights.holds(&by));
+            let outbid = rival.filter(|rival| envelope.outbids(&rival.envelope));
+            let outbid = outbid.ok_or(Refusal::NonceTaken { nonce, by })?;
+            reserved = reserved.saturating_sub(outbid.envelope.max_cost);
+        } else if sender.queued.range(nonce..).next().is_some() {
             // It fills a gap. Those behind it were affordable without it, and may now fail.
-            Some(_) => Ok(()),
-            None => {
-                let paid =
-                    sender.queued.range(..account.nonce).filter_map(|(_, hash)| self.get(hash));
-                let unpaid =
-                    paid.fold(sender.reserved, |sum, e| sum.saturating_sub(e.envelope.max_cost));
-                let balance = account.balance.saturating_sub(unpaid);
-                if cost > balance {
-                    return Err(Refusal::Rejected(Rejection::Overdraft { cost, balance }));
-                }
-                Ok(())
-            }
+            return Ok(());
         }
+        let paid = sender.queued.range(..account.nonce).filter_map(|(_, hash)| self.get(hash));
+        let unpaid = paid.fold(reserved, |sum, e| sum.saturating_sub(e.envelope.max_cost));
+        let (cost, balance) = (envelope.max_cost, account.balance.saturating_sub(unpaid));
+        if cost > balance {
+            return Err(Refusal::Rejected(Rejection::Overdraft { cost, balance }));
+        }
+        if let Some(rival) = rival {
+            self.discard(rival, DropReason::Superseded);
+        }
+        Ok(())
     }
 
     /// Readies each of a sender's transactions that has no gap before it.
