@@ -352,7 +352,7 @@ impl Execution<'_> {
         };
         self.count += 1;
         self.logs += outcome.logs.len() as u64;
-        details.touched = outcome.subjects();
+        (details.touched, details.work) = (outcome.subjects(), gas_used);
         details.output = Some(outcome.output(keccak256(transaction.bytes())));
         let fee = (U256::from(gas.price) * U256::from(gas_used)).saturating_to();
         Ok(fault.map_or(Receipt::Success { fee }, |it| Receipt::Failed { fee, reason: it.into() }))

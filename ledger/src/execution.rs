@@ -21,6 +21,8 @@ pub struct Details {
     pub touched: Vec<Address>,
     /// Its output. Only a transaction that had an effect can have one.
     pub output: Option<Output>,
+    /// The [work](crate::Envelope::work) that it really took, for the metrics.
+    pub work: u64,
 }
 
 /// A transaction's results in the application's own format, such as its logs.

@@ -6,8 +6,6 @@ mod access;
 mod bench;
 mod discover;
 mod envelope;
-#[cfg(feature = "evm")]
-mod evm;
 mod framing;
 mod limits;
 mod queries;

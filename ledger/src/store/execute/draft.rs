@@ -39,6 +39,8 @@ pub struct Executed {
     pub receipts: Vec<Receipt>,
     /// The accounts whose history shows it, each with the transaction's position, in that order.
     pub touched: Vec<(u32, Address)>,
+    /// The work that its transactions took, in the application's unit.
+    pub work: u64,
 }
 
 pub(crate) fn is_taken(tables: &Tables, hash: &Hash) -> Result<bool> {
@@ -63,6 +65,7 @@ struct Results {
     receipts: Vec<Receipt>,
     touched: Vec<(u32, Address)>,
     outputs: Vec<(u32, Output)>,
+    work: u64,
     changes: Vec<Change>,
 }
 
@@ -104,7 +107,7 @@ impl Draft {
             return Err(Invalid::Unlinked { height }.into());
         }
         self.check_result(tables, block.header().executed)?;
-        let Results { receipts, touched, outputs, changes } =
+        let Results { receipts, touched, outputs, work, changes } =
             self.run(tables, application, block, verdicts)?;
         let undo = self.layer.apply(tables, height, &changes)?;
         self.undo.extend((height > self.provable).then_some((height, undo)));
@@ -124,7 +127,14 @@ impl Draft {
             hashes: block.body().all().map(Transaction::hash).collect(),
             aliases: aliases(&outputs),
             outputs: encoded,
-            executed: Arc::new(Executed { block: block.clone(), state, result, receipts, touched }),
+            executed: Arc::new(Executed {
+                block: block.clone(),
+                state,
+                result,
+                receipts,
+                touched,
+                work,
+            }),
             roots: self.roots.clone(),
             changes,
         });
@@ -164,7 +174,7 @@ impl Draft {
         self.taken.reserve(if at_most_once { body.transactions.len() } else { 0 });
 
         let mut execution = application.begin_block(&context, &mut working);
-        let mut details = Details::default();
+        let (mut details, mut work) = (Details::default(), 0u64);
         for (transaction, verdict) in body.transactions.iter().zip(verdicts) {
             let (hash, position) = (transaction.hash(), receipts.len() as u32);
             let receipt = if let Some(reason) = verdict {
@@ -175,6 +185,7 @@ impl Draft {
                 execution.execute(transaction, &mut details)
             };
             touched.extend(details.touched.drain(..).map(|address| (position, address)));
+            work = work.saturating_add(std::mem::take(&mut details.work));
             let output = details.output.take().filter(|_| receipt.had_effect());
             outputs.extend(output.map(|output| (position, output)));
             if at_most_once && receipt.had_effect() {
@@ -187,7 +198,7 @@ impl Draft {
         if !taken.is_empty() {
             working.put_reserved(&taken_key(block.height()), encode(&taken));
         }
-        Ok(Results { receipts, touched, outputs, changes: working.into_changes()? })
+        Ok(Results { receipts, touched, outputs, work, changes: working.into_changes()? })
     }
 
     /// Saves the blocks' records in one write. `proof` is of the last.
