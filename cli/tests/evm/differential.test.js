@@ -160,7 +160,9 @@ test(`receipts, gas, logs and balances are anvil's, with seed ${chain.seed}`, as
       const traces = await both("debug_traceTransaction", hash, { tracer: "callTracer" });
       // anvil gives the outermost call all the gas that its block had used by then.
       assert.deepEqual(outline(traces[0]), outline({ ...traces[1], gasUsed: theirs.gasUsed }));
-      const named = ours.logs.map((/** @type {any} */ log) => ethers.dataSlice(log.topics[2], 12));
+      const named = ours.logs.map(
+        (/** @type {any} */ log) => log.topics[2] && ethers.dataSlice(log.topics[2], 12),
+      );
       known.push(
         ...[ours.to, ours.contractAddress, ...named].filter((it) => it && !known.includes(it)),
       );
