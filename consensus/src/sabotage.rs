@@ -15,4 +15,14 @@ pub enum Rule {
     ConsecutiveCommit,
     /// A block's own primary also builds and broadcasts its QC.
     BackupQc,
+    /// The guard refuses a NEWVIEW that claims less than its record. Only a caller that lags asks.
+    NoLoweredClaim,
+    /// A primary is told of the QCs, proofs and work that start the others' timers.
+    InformedPrimary,
+    /// A block with the earliest time that its parent allows gets a vote, whatever the clock says.
+    InheritedTime,
+    /// Proof that will last longer replaces other proof against the same offender.
+    BetterProof,
+    /// A peer that sends something false is no longer listened to.
+    BoundedChecking,
 }

@@ -111,12 +111,18 @@ impl SafetyRecord {
 
     /// One NEWVIEW per view, and none that hides a QC which we have voted on: that vote may have
     /// committed the QC's block.
-    pub(crate) fn check_giving_up(&self, round: Round, high_qc: &Qc) -> Result<(), SigningRefusal> {
+    pub(crate) fn check_giving_up(
+        &self,
+        spec: &Spec,
+        round: Round,
+        high_qc: &Qc,
+    ) -> Result<(), SigningRefusal> {
         self.check_open(round, high_qc)?;
         require(self.gave_up_round() < Some(round), SigningRefusal::AlreadySigned { round })?;
         let claim = high_qc.ballot.round();
         let recorded = self.high_qc.as_ref().map_or(claim, |qc| qc.ballot.round());
-        require(claim >= recorded, SigningRefusal::LoweredClaim { claim, recorded })
+        let is_whole = claim >= recorded || !spec.enforces(Rule::NoLoweredClaim);
+        require(is_whole, SigningRefusal::LoweredClaim { claim, recorded })
     }
 }
 

@@ -100,7 +100,7 @@ impl Guard {
                     (sent.view, sent.high_qc.ballot.round()) == (view, high_qc.ballot.round())
                 });
                 if !is_repeat {
-                    self.record.check_giving_up(round, &high_qc)?;
+                    self.record.check_giving_up(&self.spec, round, &high_qc)?;
                 }
                 let new_view = NewView {
                     view,

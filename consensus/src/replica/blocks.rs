@@ -33,6 +33,7 @@ impl Replica {
             return;
         }
         let (hash, view, author) = (block.hash(), block.view(), block.header().author);
+        self.term.fetching.withholders.remove(&author);
         if self.take_block(block) {
             self.actions.push(Action::Relay(hash));
             if view == self.view() {
@@ -42,6 +43,7 @@ impl Replica {
     }
 
     pub(super) fn on_fetched(&mut self, block: Arc<Block>) {
+        self.note_fetched(&block);
         self.term.fetching.is_walking = self.take_block(block);
     }
 
@@ -106,7 +108,9 @@ impl Replica {
             Err(reason) => {
                 self.refuse(view, reason.clone());
                 self.accuse(Evidence::UnjustifiedProposal(Box::new(signed.clone())));
-                if has_fit_views {
+                // True certificates that justify nothing cost little, and are left to the ban. But
+                // none can follow from a header that is too far ahead.
+                if has_fit_views || view.since(self.view()) > WINDOW_VIEWS {
                     self.discredit(self.peer(author), reason.clone());
                 }
                 Err(reason)

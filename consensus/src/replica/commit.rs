@@ -36,6 +36,7 @@ impl Replica {
                 chain.push(Committed { block, state });
             }
             for committed in &chain {
+                self.note_fetched(&committed.block);
                 self.note_header(committed.block.signed_header(), Verdict::Justified);
             }
             self.adopt_qc(&qc);
@@ -58,7 +59,14 @@ impl Replica {
         let is_news = proof.headers.first().is_some_and(|header| {
             header.epoch == self.term.epoch.number() && header.height > self.tree.root().height()
         });
-        if is_news {
+        // True proofs are easy to come by while we lag, so one that we could not use is not checked.
+        let is_usable = || {
+            self.is_above_high_qc(proof.qc.view(), proof.qc.ballot.phase)
+                || proof.headers.first().is_some_and(|first| self.tree.get(first.hash()).is_some())
+        };
+        if is_news && !is_usable() {
+            self.actions.push(Action::Sync(from));
+        } else if is_news {
             let (hash, qc) = self.verify_proof(proof)?;
             self.adopt_qc(&qc);
             match self.tree.get(hash) {

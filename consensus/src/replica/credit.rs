@@ -7,6 +7,7 @@
 use std::collections::BTreeMap;
 
 use super::Replica;
+use crate::sabotage::Rule;
 use crate::{Epoch, Hash, Invalid, NetworkKey, Notice, ValidatorIndex, VoteSignature};
 
 /// How long a validator stays discredited. It lapses, so that a passing fault in a machine does
@@ -49,6 +50,7 @@ impl Replica {
     pub(super) fn trusts(&self, validator: ValidatorIndex) -> bool {
         let until_us = self.term.credit.discredited_until_us.get(&validator);
         until_us.is_none_or(|&until_us| self.is_due(until_us))
+            || !self.enforces(Rule::BoundedChecking)
     }
 
     /// Whether to read the certificates that a validator, or else a stranger, sends.

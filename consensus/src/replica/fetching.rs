@@ -1,7 +1,9 @@
 //! Getting the certified blocks that the tree lacks.
 
+use std::collections::BTreeSet;
+
 use super::Replica;
-use crate::{Action, Hash, NetworkKey, Qc, ValidatorIndex};
+use crate::{Action, Block, Hash, NetworkKey, Qc, ValidatorIndex};
 
 /// Our attempts so far.
 #[derive(Default)]
@@ -13,6 +15,8 @@ pub(super) struct Fetching {
     attempts: usize,
     /// Whether the last missing block came by a fetch, so that its parent is not on its way either.
     pub(super) is_walking: bool,
+    /// The authors whose last block we had to fetch. Their next is not waited for, nor asked of them.
+    pub(super) withholders: BTreeSet<ValidatorIndex>,
 }
 
 /// Validators who have shown that they hold the block which this view builds on, in that order.
@@ -25,16 +29,33 @@ pub(super) struct Holders {
 
 impl Replica {
     pub(super) fn note_holder(&mut self, validator: ValidatorIndex) {
+        let is_of_use = self.term.seat != Some(validator) && self.withholder() != Some(validator);
         let known = &mut self.term.current.holders.known;
-        if !known.contains(&validator) && self.term.seat != Some(validator) {
+        if is_of_use && !known.contains(&validator) {
             known.push(validator);
         }
+    }
+
+    /// Called before a block that we asked for is taken in.
+    pub(super) fn note_fetched(&mut self, block: &Block) {
+        if block.hash() == self.term.high_qc.block() && !self.tree.holds(block.hash()) {
+            self.term.fetching.withholders.insert(block.header().author);
+        }
+    }
+
+    /// The likely author of the highQC's block, if we lack that block and lacked its last too.
+    fn withholder(&self) -> Option<ValidatorIndex> {
+        let (qc, withholders) = (&self.term.high_qc, &self.term.fetching.withholders);
+        let is_missing = !withholders.is_empty() && !self.tree.holds(qc.block());
+        is_missing.then(|| self.tip().primary(qc.view())).filter(|a| withholders.contains(a))
     }
 
     pub(super) fn fetch_missing(&mut self) {
         let (timeout_us, now_us) = (self.base_timeout_us(), self.now.steady_us);
         let gaps = self.tree.gaps(&self.term.high_qc, self.view());
         let gaps: Vec<_> = gaps.into_iter().map(|gap| (gap.qc.clone(), gap.is_deep)).collect();
+        // A QC can overtake its block, so give that a moment to arrive.
+        let grace_us = if self.withholder().is_some() { 0 } else { timeout_us / 10 };
         let fetching = &mut self.term.fetching;
         let wanted: Vec<_> = gaps.iter().map(|(qc, _)| qc.block()).collect();
         let is_old =
@@ -42,8 +63,7 @@ impl Replica {
         if std::mem::take(&mut fetching.is_walking) {
             fetching.due_us = now_us;
         } else if !is_old {
-            // A QC can overtake its block, so give that a moment to arrive.
-            (fetching.since_us, fetching.due_us) = (now_us, now_us + timeout_us / 10);
+            (fetching.since_us, fetching.due_us) = (now_us, now_us + grace_us);
         }
         fetching.wanted = wanted;
         if gaps.is_empty() {
@@ -95,13 +115,16 @@ impl Replica {
     /// One of the QC's signers, a different one at each attempt.
     fn next_voter(&self, qc: &Qc) -> NetworkKey {
         let validators = self.term.epoch.validators();
-        let voters = qc.signers.iter().filter_map(|index| validators.get(usize::from(index)));
+        let withholder = self.withholder();
+        let voters = qc.signers.iter().filter(|&index| Some(index) != withholder);
+        let voters = voters.filter_map(|index| validators.get(usize::from(index)));
         let mut voters: Vec<_> = voters.map(|voter| voter.network_key).collect();
         voters.retain(|peer| *peer != self.identity);
         if voters.iter().any(|peer| !self.unreachable.contains(peer)) {
             voters.retain(|peer| !self.unreachable.contains(peer));
         }
         let turn = self.term.fetching.attempts.checked_rem(voters.len());
-        turn.map_or(self.identity, |turn| voters[turn])
+        let last_resort = withholder.map_or(self.identity, |index| self.peer(index));
+        turn.map_or(last_resort, |turn| voters[turn])
     }
 }

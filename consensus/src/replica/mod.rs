@@ -31,6 +31,7 @@ use self::pacemaker::CurrentView;
 use self::results::Results;
 use self::tree::Tree;
 use self::voting::Backup;
+use crate::sabotage::Rule;
 use crate::verified::{Verified, Verifier};
 use crate::{
     Action, Block, ChainState, Epoch, Event, FinalityProof, Guard, GuardedKeys, Invalid, Message,
@@ -252,7 +253,7 @@ impl Replica {
                 self.deadline_us = Some(self.now.steady_us);
                 break;
             }
-            let before = (self.progress(), self.term.current.asked.len());
+            let (before, asked) = (self.progress(), self.term.current.asked.clone());
             self.deadline_us = None;
             self.commit_what_is_final();
             if self.halted {
@@ -262,7 +263,7 @@ impl Replica {
             self.back_up_qc();
             self.propose();
             self.run_timers();
-            if (self.progress(), self.term.current.asked.len()) == before {
+            if self.progress() == before && self.term.current.asked == asked {
                 self.announce_qc();
                 self.fetch_missing();
                 break;
@@ -296,6 +297,10 @@ impl Replica {
             .or_else(certified)
             .or_else(newest)
             .unwrap_or(self.tree.root())
+    }
+
+    fn enforces(&self, rule: Rule) -> bool {
+        self.term.epoch.spec().enforces(rule)
     }
 
     fn round(&self) -> Round {

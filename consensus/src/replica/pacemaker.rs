@@ -1,6 +1,6 @@
 //! Entering views, and knowing when to give up on one (rule 7).
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use super::blocks::Verdict;
 use super::fetching::Holders;
@@ -28,8 +28,8 @@ pub(super) struct CurrentView {
     /// Whether we are waiting for the driver to pick our proposal's transactions.
     pub(super) assembling: bool,
     pub(super) draft: Option<Draft>,
-    /// The signatures that we have asked the guard for.
-    pub(super) asked: BTreeSet<Slot>,
+    /// The signatures that we have asked the guard for, each with when we may ask again.
+    pub(super) asked: BTreeMap<Slot, u64>,
     /// Whether we have reported why we withhold our vote.
     pub(super) has_objected: bool,
     /// Our latest vote.
@@ -55,7 +55,7 @@ impl CurrentView {
             entry,
             assembling: false,
             draft: None,
-            asked: BTreeSet::new(),
+            asked: BTreeMap::new(),
             has_objected: false,
             vote: None,
             collectors: Vec::new(),
@@ -141,6 +141,8 @@ impl Replica {
             return self.repeat_new_view();
         }
         if !self.may_sign(Slot::NewView) {
+            // A view in which too many NEWVIEWs go unsigned would never end.
+            self.wake_at(self.term.current.asked.get(&Slot::NewView).copied().unwrap_or(0));
             return;
         }
         let high = self.term.high_qc.ballot;

@@ -2,6 +2,7 @@
 
 use super::Replica;
 use crate::limits::MAX_SYSTEM_TRANSACTIONS;
+use crate::sabotage::Rule;
 use crate::{
     Action, ChainState, Evidence, Invalid, Message, Notice, Now, Recipient, Round, SystemCall,
     SystemTransaction, ValidatorIndex,
@@ -70,7 +71,10 @@ impl Replica {
                 || 2 * views_left(held) <= views_left(round)
                 || (held < now && now <= round)
         };
-        match self.accused_in(name).is_none_or(is_better) {
+        match self
+            .accused_in(name)
+            .is_none_or(|held| is_better(held) && self.enforces(Rule::BetterProof))
+        {
             true => Ok(()),
             false => Err(Invalid::AlreadyAccused { name: name.to_owned() }),
         }
@@ -99,7 +103,7 @@ impl Replica {
     pub(super) fn on_system(&mut self, transaction: SystemTransaction) -> Result<(), Invalid> {
         if self.check_wanted(&transaction).is_ok() {
             self.admit(transaction.clone())?;
-            if transaction.change().is_none() {
+            if transaction.change().is_none() && self.enforces(Rule::InformedPrimary) {
                 self.send(Recipient::Validators, Message::System(transaction));
             }
         }

@@ -4,6 +4,7 @@
 //! The others' timers then run while the primary's does not, and it would take the blame.
 
 use super::Replica;
+use crate::sabotage::Rule;
 use crate::{Certificates, Message, NetworkKey, Recipient, ValidatorIndex};
 
 /// The share of the timeout after which a silent primary is prompted.
@@ -27,7 +28,7 @@ impl Replica {
             return;
         }
         let primary = self.peer(self.expected_primary());
-        if ![source, self.identity].contains(&primary) {
+        if ![source, self.identity].contains(&primary) && self.enforces(Rule::InformedPrimary) {
             self.send(Recipient::Peer(primary), Message::Qc(self.term.high_qc.to_plain()));
         }
     }
@@ -42,7 +43,7 @@ impl Replica {
             return self.wake_at(due_us);
         }
         let primary = self.expected_primary();
-        if Some(primary) == self.seat() {
+        if Some(primary) == self.seat() || !self.enforces(Rule::InformedPrimary) {
             return;
         }
         self.term.current.has_prompted = true;

@@ -1,7 +1,7 @@
 //! Asking the guard for a signature, and acting on its answer.
 //!
-//! Each signature is asked for once a view, and an answer names what it signs. So nothing here
-//! depends on the answer coming at once.
+//! A request stands for a timeout before it is made again, and an answer names what it signs. So
+//! nothing here depends on the answer coming at once, or at all.
 
 use super::Replica;
 use crate::{
@@ -17,24 +17,27 @@ pub(super) enum Slot {
 }
 
 impl Replica {
-    /// Whether we have a seat, have yet to ask for this signature, and would get it.
+    /// Whether we have a seat, are not waiting for this signature, and would get it.
     pub(super) fn may_sign(&self, slot: Slot) -> bool {
         let (round, high_qc, record) = (self.round(), &self.term.high_qc, self.guard.record());
+        let spec = self.term.epoch.spec();
         let verdict = match slot {
             Slot::Proposal => self.guard.check_proposal(round, high_qc),
-            Slot::Vote(phase) => record.check_vote(self.term.epoch.spec(), round, phase, high_qc),
-            Slot::NewView => record.check_giving_up(round, high_qc),
+            Slot::Vote(phase) => record.check_vote(spec, round, phase, high_qc),
+            Slot::NewView => record.check_giving_up(spec, round, high_qc),
         };
-        verdict.is_ok() && self.term.seat.is_some() && !self.term.current.asked.contains(&slot)
+        let is_awaited = self.term.current.asked.get(&slot).is_some_and(|&us| !self.is_due(us));
+        verdict.is_ok() && self.term.seat.is_some() && !is_awaited
     }
 
     pub(super) fn ask_to_sign(&mut self, subject: Subject) {
         let Some(seat) = self.term.seat else { return };
-        self.term.current.asked.insert(match subject {
+        let slot = match subject {
             Subject::Proposal(_) => Slot::Proposal,
             Subject::Vote { phase, .. } => Slot::Vote(phase),
             Subject::NewView { .. } => Slot::NewView,
-        });
+        };
+        self.term.current.asked.insert(slot, self.now.steady_us + self.base_timeout_us());
         let answer = self.guard.sign(SigningRequest {
             key: self.term.epoch.validators()[usize::from(seat)].vote_key,
             high_qc: self.term.high_qc.to_plain(),

@@ -64,7 +64,7 @@ impl Replica {
     /// accepted the parent's time, so the author is not to blame if that is ahead of our clock.
     fn inherits_time(&self, header: &Header) -> bool {
         let parent = self.tree.state(header.parent.block()).map(|state| state.summary());
-        parent.is_some_and(|parent| {
+        parent.filter(|_| self.enforces(Rule::InheritedTime)).is_some_and(|parent| {
             parent.height > Height(0) && header.time_us.saturating_sub(parent.time_us) == 1
         })
     }
@@ -170,7 +170,7 @@ impl Replica {
             return;
         }
         let is_ready = high == backup.ballot || self.has_quorum(backup.ballot);
-        if is_ready && self.term.epoch.spec().enforces(Rule::BackupQc) {
+        if is_ready && self.enforces(Rule::BackupQc) {
             let is_absent = self.unreachable.contains(&self.peer(backup.next_primary));
             let wait_us = if is_absent { 0 } else { self.base_timeout_us() / 20 };
             let due_us = *backup.due_us.get_or_insert(self.now.steady_us + wait_us);
