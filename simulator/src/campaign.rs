@@ -131,7 +131,7 @@ impl Report {
     }
 }
 
-fn flag_value(value: impl clap::ValueEnum) -> String {
+pub(crate) fn flag_value(value: impl clap::ValueEnum) -> String {
     value.to_possible_value().map(|value| value.get_name().to_owned()).unwrap_or_default()
 }
 

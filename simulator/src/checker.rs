@@ -8,6 +8,7 @@ use fhs_consensus::{
 };
 
 use crate::network::NodeId;
+use crate::timeline::MILLISECOND;
 
 /// Something that the protocol promises will not happen.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -32,6 +33,12 @@ pub(crate) enum Violation {
     Stalled { node: NodeId },
     #[error("the views kept turning with nothing to commit")]
     Restless,
+    #[error("on a timely network, the honest primary of {round} lost its turn")]
+    Blamed { round: Round },
+    #[error("{name} showed an honest node an offence in {round}, and was not banned")]
+    Unpunished { name: String, round: Round },
+    #[error("under attack, what usually takes {usual_ms} ms took {found_ms} ms at the median")]
+    Slowed { found_ms: u64, usual_ms: u64 },
     #[error("the run panicked")]
     Panicked,
 }
@@ -69,6 +76,12 @@ impl Checker {
                 self.violations.push(violation);
             }
         }
+    }
+
+    /// An attack may double a wait, and no more.
+    pub(crate) fn require_pace(&mut self, found_us: u64, usual_us: u64) {
+        let (found_ms, usual_ms) = (found_us / MILLISECOND, usual_us / MILLISECOND);
+        self.require(found_us <= 2 * usual_us, || Violation::Slowed { found_ms, usual_ms });
     }
 
     /// The height at which a transaction first committed.

@@ -6,6 +6,7 @@ use rand::{RngExt, SeedableRng};
 
 use crate::Random;
 use crate::adversary::{Tactic, ambush};
+use crate::audit::Audit;
 use crate::campaign::Outcome;
 use crate::checker::Violation;
 use crate::network::{Conditions, NodeId};
@@ -132,6 +133,7 @@ pub(crate) fn run(options: &Options, base: Setup) -> Outcome {
     }
     let recovery_us = storm.require_recovery();
     storm.require_rest();
+    Audit { sound: storm.sound(), transactions: 3, pause_us: SECOND / 2 }.run(&mut storm.world);
     Outcome { recovery_us, ..Outcome::of(&storm.world) }
 }
 
@@ -240,6 +242,10 @@ impl Storm {
         }
     }
 
+    fn sound(&self) -> Vec<NodeId> {
+        self.world.honest().filter(|id| !self.faulty.contains(id)).collect()
+    }
+
     /// The network calms down and nodes come back. The Byzantine ones carry on as before.
     /// Returns how long a new transaction takes to commit everywhere.
     fn require_recovery(&mut self) -> u64 {
@@ -254,7 +260,7 @@ impl Storm {
                 world.crash(id, 0);
             }
         }
-        let sound: Vec<_> = world.honest().filter(|id| !self.faulty.contains(id)).collect();
+        let (sound, world) = (self.sound(), &mut self.world);
         let Some(&client) = sound.choose(&mut world.random) else { return 0 };
         world.trace(client, format_args!("sees the calm begin"));
         let (transaction, sent_us) = (world.submit(client), world.now_us());

@@ -1,14 +1,18 @@
 //! `fhs-sim` runs the node's consensus code in virtual time, from a seed.
 //!
 //! A [`world::World`] holds the nodes and the [`network`], and its [`checker`] watches every step.
-//! [`twins`] and [`faults`] generate scenarios for it, the tests in `scenarios` script them by hand,
-//! and [`evaluation`] measures it against HotStuff. `docs/protocol.md` describes the scenarios.
+//! [`twins`], [`faults`], [`hunt`] and [`attacks`] generate scenarios for it, each of which ends in
+//! an [`audit`]. The tests in `scenarios` script them by hand, and [`evaluation`] measures it against
+//! HotStuff. `docs/simulator.md` describes the scenarios.
 
 mod adversary;
+mod attacks;
+mod audit;
 mod campaign;
 mod checker;
 mod evaluation;
 mod faults;
+mod hunt;
 mod keys;
 mod model;
 mod network;
@@ -25,7 +29,7 @@ use std::process::ExitCode;
 use anyhow::ensure;
 use clap::{Parser, Subcommand};
 
-use crate::campaign::{Campaign, Report};
+use crate::campaign::{Campaign, Report, flag_value};
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -62,6 +66,18 @@ enum Command {
         #[command(flatten)]
         options: faults::Options,
     },
+    /// Run an adversary that reads every packet, decides when it arrives, and tries to fork the chain
+    Hunt {
+        #[command(flatten)]
+        campaign: Campaign,
+    },
+    /// Run Byzantine validators that try to slow a timely chain, dodge a ban or frame a primary
+    Attacks {
+        #[command(flatten)]
+        campaign: Campaign,
+        #[command(flatten)]
+        options: attacks::Options,
+    },
     /// Search a model of four validators, one of them Byzantine, for a fork
     Model(model::Options),
     /// Compare Fast-HotStuff with HotStuff, and write the tables and plots
@@ -87,6 +103,14 @@ fn run(Cli { command, json }: Cli) -> anyhow::Result<ExitCode> {
             let size = options.validators.map(|count| format!(" --validators {count}"));
             let command = format!("faults{}", size.unwrap_or_default());
             campaign.run(&command, |base| faults::run(&options, base))
+        }
+        Command::Hunt { campaign } => campaign.run("hunt", hunt::run),
+        Command::Attacks { campaign, options } => {
+            let size = options.validators.map(|count| format!(" --validators {count}"));
+            let tactic = options.tactic.map(|tactic| format!(" --tactic {}", flag_value(tactic)));
+            let command =
+                format!("attacks{}{}", size.unwrap_or_default(), tactic.unwrap_or_default());
+            campaign.run(&command, |base| attacks::run(&options, base))
         }
         Command::Model(options) => return model::run(&options, json),
         Command::Evaluate(options) => {

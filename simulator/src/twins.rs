@@ -5,6 +5,7 @@ use fhs_consensus::{Params, Protocol, View};
 use rand::{RngExt, SeedableRng};
 
 use crate::Random;
+use crate::audit::Audit;
 use crate::campaign::Outcome;
 use crate::network::Conditions;
 use crate::setup::{Driver, Setup};
@@ -83,9 +84,14 @@ pub(crate) fn run(options: &Options, base: Setup) -> Outcome {
         is_forked || world.replica(id).committed().summary().view.0 > SCRIPTED_VIEWS as u64
     };
     world.require_progress(PATIENCE_US, is_past_script);
+    let is_tolerated = 3 * options.twins < options.validators;
+    if is_tolerated {
+        world.filter = None;
+        Audit { sound: world.honest().collect(), transactions: 2, pause_us: 0 }.run(&mut world);
+    }
 
     let mut outcome = Outcome::of(&world);
-    if 3 * options.twins >= options.validators {
+    if !is_tolerated {
         // Beyond a third nothing is promised. The run is there to show that forks get noticed.
         outcome.violations.retain(|found| matches!(found, crate::checker::Violation::Fork { .. }));
     }

@@ -49,7 +49,18 @@ fn random_faults_never_fork_or_stall_the_chain() {
 }
 
 #[test]
-fn both_campaigns_run_on_real_signatures() {
+fn the_hunt_finds_no_fork() {
+    assert!(report("hunt --scenarios 300 --seed 1", 0)["commits"].as_u64().unwrap() > 300);
+}
+
+#[test]
+fn attacks_on_a_timely_network_slow_nothing_frame_nobody_and_earn_bans() {
+    assert!(report("attacks --scenarios 100 --seed 1", 0)["bans"].as_u64().unwrap() > 10);
+}
+
+#[test]
+fn the_campaigns_run_on_real_signatures() {
+    report("hunt --scenarios 2 --signatures bls", 0);
     report("twins --scenarios 4 --signatures bls", 0);
     report("faults --scenarios 2 --validators 4 --signatures bls", 0);
 }

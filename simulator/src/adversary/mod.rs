@@ -1,6 +1,7 @@
 //! Byzantine validators. They collude, and overhear everything, but hold only their own keys.
 
 mod ambush;
+mod schemes;
 mod tactics;
 
 use std::collections::BTreeMap;
@@ -13,6 +14,8 @@ use fhs_consensus::{
 };
 
 pub(crate) use self::ambush::ambush;
+#[cfg(test)]
+pub(crate) use self::schemes::Junk;
 pub(crate) use self::tactics::Tactic;
 use crate::network::NodeId;
 use crate::world::{Packet, World};
@@ -30,6 +33,8 @@ pub(crate) struct Adversary {
     pub(crate) qcs: BTreeMap<Round, Qc>,
     agg_qcs: BTreeMap<Round, AggQc>,
     packets: Vec<Packet>,
+    /// The last view in which the idle primary was passed over.
+    whispered_in: View,
 }
 
 /// A node's place and keys in one epoch.
@@ -49,6 +54,7 @@ impl Adversary {
             qcs: BTreeMap::new(),
             agg_qcs: BTreeMap::new(),
             packets: Vec::new(),
+            whispered_in: View(0),
         };
         adversary.learn_epoch(genesis.epoch());
         adversary

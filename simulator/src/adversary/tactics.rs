@@ -4,8 +4,8 @@
 use std::sync::Arc;
 
 use fhs_consensus::{
-    Block, Epoch, Evidence, Hash, Header, Message, NewView, Phase, Qc, Recipient, Round,
-    SystemCall, SystemTransaction, View, Vote,
+    Block, Certificates, Epoch, Evidence, Hash, Header, Message, NewView, Phase, Qc, Recipient,
+    Round, SystemCall, SystemTransaction, View, Vote,
 };
 use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom};
@@ -17,7 +17,7 @@ use crate::world::{Packet, World};
 /// How many QCs back a fork reaches.
 const FORK_DEPTH: usize = 3;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub(crate) enum Tactic {
     /// Sends to some recipients only.
     Withhold,
@@ -45,6 +45,18 @@ pub(crate) enum Tactic {
     Replay,
     /// Offers honest messages as proof of an offence.
     Frame,
+    /// Sends false certificates, votes and proofs as fast as a node would take them.
+    Flood,
+    /// Hands in proof against itself that is about to expire, and then equivocates.
+    Decoy,
+    /// Sends nothing to the honest primary after it, and shows the others its QCs as if in answer.
+    Hide,
+    /// Gives all honest validators but an idle primary some work.
+    Whisper,
+    /// Votes only for its own blocks. In `attacks`, it also stamps them as far ahead as it may.
+    StampAhead,
+    /// Sends nothing.
+    Mute,
 }
 
 impl Tactic {
@@ -52,7 +64,11 @@ impl Tactic {
     pub(crate) const FORKING: [Self; 4] =
         [Self::ReuseAggQc, Self::Relabel, Self::PickLowClaims, Self::Understate];
 
-    pub(crate) const ALL: [Self; 13] = [
+    /// Those that do their harm with no help from the network.
+    pub(crate) const TIMELY: [Self; 6] =
+        [Self::Flood, Self::Decoy, Self::Hide, Self::Whisper, Self::StampAhead, Self::Mute];
+
+    pub(crate) const ALL: [Self; 18] = [
         Self::Withhold,
         Self::Equivocate,
         Self::VoteForAll,
@@ -66,18 +82,28 @@ impl Tactic {
         Self::Garble,
         Self::Replay,
         Self::Frame,
+        Self::Flood,
+        Self::Decoy,
+        Self::Hide,
+        Self::Whisper,
+        Self::StampAhead,
     ];
+
+    /// Whether it acts at times of its own choosing, not only when its replica sends something.
+    pub(crate) fn is_scheme(self) -> bool {
+        matches!(self, Self::Flood | Self::Whisper)
+    }
 }
 
 /// A Byzantine node that has a seat in its current epoch.
-struct Agent {
-    id: NodeId,
-    epoch: Arc<Epoch>,
-    seat: Seat,
+pub(super) struct Agent {
+    pub(super) id: NodeId,
+    pub(super) epoch: Arc<Epoch>,
+    pub(super) seat: Seat,
 }
 
 impl World {
-    fn agent(&self, id: NodeId) -> Option<Agent> {
+    pub(super) fn agent(&self, id: NodeId) -> Option<Agent> {
         let epoch = self.nodes[id].database.last().state.epoch().clone();
         Some(Agent { id, seat: self.seat(id, &epoch)?, epoch })
     }
@@ -98,6 +124,24 @@ impl World {
                 self.send_each(id, misled, &Packet::Proposal(sibling));
             }
             (Tactic::ShowToOne, Packet::Message(_) | Packet::Status(_)) => self.show_qc(&agent),
+            (Tactic::Mute, _)
+            | (Tactic::Decoy | Tactic::Whisper, Packet::Message(Message::System(_))) => return,
+            (Tactic::Decoy, Packet::Proposal(block)) => self.offend_behind_decoy(&agent, block),
+            (Tactic::Hide, _) => {
+                let victim = self.victim();
+                recipients.retain(|&other| Some(other) != victim);
+                if let Packet::Message(Message::Qc(qc)) = &packet {
+                    let shown = Certificates { high_qc: qc.clone(), entry: None, proof: None };
+                    lie = Some(Packet::Message(Message::Certificates(Box::new(shown))));
+                }
+            }
+            (Tactic::StampAhead, Packet::Message(Message::Vote(vote))) => {
+                let author =
+                    self.adversary.blocks.get(&vote.ballot.block).map(|b| b.header().author);
+                if author != Some(agent.seat.index) {
+                    return;
+                }
+            }
             (Tactic::Replay, _) => self.replay(id),
             (Tactic::Frame, Packet::Message(_)) => self.frame(id),
             (_, Packet::Proposal(block)) => {

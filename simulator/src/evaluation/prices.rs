@@ -45,6 +45,24 @@ pub(crate) struct Prices {
 }
 
 impl Prices {
+    /// Round figures for one core of a server, so that a seed gives the same run on any machine.
+    pub(crate) const TYPICAL: Self = Self {
+        sign_proposal: 25.0,
+        check_proposal: 50.0,
+        sign_vote: 250.0,
+        check: 1_000.0,
+        extra_message: 300.0,
+        add_key: 2.0,
+        add_signature: 20.0,
+        hash_megabyte: 600.0,
+    };
+
+    /// Makes time count pairings, and nothing else.
+    #[cfg(test)]
+    pub(crate) fn of_pairings() -> Self {
+        Self { check: 1.0, extra_message: 1.0, ..Self::default() }
+    }
+
     pub(crate) fn of(&self, usage: Usage) -> u64 {
         let items = [
             (usage.proposals_signed, self.sign_proposal),

@@ -1,32 +1,74 @@
-//! The generated scenarios must be able to find what they are there to find.
+//! The generated scenarios must be able to find what they are there to find: with any one rule
+//! switched off, a campaign that knows nothing of that finds the harm.
 
 use fhs_consensus::Rule;
 
-use crate::campaign::Campaign;
+use crate::campaign::{Campaign, Outcome};
 use crate::checker::Violation;
-use crate::faults::{self, Options};
+use crate::setup::Setup;
+use crate::{attacks, faults, hunt};
 
-/// How many of the first random schedules for four validators fork without `rule`.
-fn forks_without(rule: Rule, scenarios: u32) -> u64 {
-    let campaign = Campaign { scenarios, switched_off: Some(rule), ..Campaign::default() };
-    let report = campaign.run("faults", |base| {
-        let mut outcome = faults::run(&Options { validators: Some(4) }, base);
-        outcome.violations.retain(|found| matches!(found, Violation::Fork { .. }));
-        outcome
+/// Scenarios are run a few at a time, until one shows the harm.
+const BATCH: u32 = 10;
+const MOST_SCENARIOS: u32 = 2_000;
+
+#[track_caller]
+fn assert_finds(
+    rule: Rule,
+    scenario: impl Fn(Setup) -> Outcome + Sync,
+    harm: fn(&Violation) -> bool,
+) {
+    let failure = (0..MOST_SCENARIOS).step_by(BATCH as usize).find_map(|first| {
+        let campaign =
+            Campaign { first, scenarios: BATCH, switched_off: Some(rule), ..Campaign::default() };
+        let report = campaign.run("", |base| {
+            let mut outcome = scenario(base);
+            outcome.violations.retain(harm);
+            outcome
+        });
+        report.failures.into_iter().next()
     });
-    println!("without {rule:?}, {} of {scenarios} schedules fork", report.violations);
-    report.violations
+    let failure = failure.unwrap_or_else(|| panic!("no harm was found without {rule:?}"));
+    println!("without {rule:?}, scenario {}: {}", failure.scenario, failure.violation);
+}
+
+fn is_fork(violation: &Violation) -> bool {
+    matches!(violation, Violation::Fork { .. })
+}
+
+fn attack(base: Setup) -> Outcome {
+    attacks::run(&attacks::Options::default(), base)
+}
+
+#[test]
+fn the_hunt_finds_a_fork_without_any_one_safety_rule() {
+    use Rule::{DurableHighQc, FreshAggQc, NoVoteAfterGivingUp, SignedClaims};
+    for rule in [FreshAggQc, SignedClaims, NoVoteAfterGivingUp, DurableHighQc] {
+        assert_finds(rule, hunt::run, is_fork);
+    }
 }
 
 #[test]
 fn random_schedules_find_the_fork_under_a_weaker_commit_rule() {
-    assert!(forks_without(Rule::ConsecutiveCommit, 300) > 0);
+    let options = faults::Options { validators: Some(4) };
+    assert_finds(Rule::ConsecutiveCommit, |base| faults::run(&options, base), is_fork);
 }
 
 #[test]
-#[ignore = "takes minutes; part of `make simulate-long`"]
-fn random_schedules_find_a_fork_without_any_one_safety_rule() {
-    use Rule::{DurableHighQc, FreshAggQc, NoVoteAfterGivingUp, SignedClaims};
-    let rules = [FreshAggQc, SignedClaims, NoVoteAfterGivingUp, DurableHighQc];
-    assert!(!rules.map(|rule| forks_without(rule, 20_000)).contains(&0));
+fn the_attacks_frame_an_honest_primary_without_any_one_rule_that_shields_it() {
+    for rule in [Rule::BackupQc, Rule::InformedPrimary, Rule::InheritedTime] {
+        assert_finds(rule, attack, |found| matches!(found, Violation::Blamed { .. }));
+    }
+}
+
+#[test]
+fn the_attacks_go_unpunished_if_the_first_proof_keeps_its_place() {
+    assert_finds(Rule::BetterProof, attack, |found| matches!(found, Violation::Unpunished { .. }));
+}
+
+#[test]
+fn the_attacks_slow_the_chain_if_peers_can_cause_any_amount_of_checking() {
+    let is_slowed =
+        |found: &Violation| matches!(found, Violation::Slowed { .. } | Violation::Stalled { .. });
+    assert_finds(Rule::BoundedChecking, attack, is_slowed);
 }

@@ -1,8 +1,9 @@
-//! Scripted schedules. `docs/protocol.md` lists them as T1 to T19.
+//! Scripted schedules. `docs/simulator.md` lists them as T1 to T22.
 //!
 //! A to D are honest, Z is Byzantine, and bN is the block of view N. Each runs on both protocol
 //! variants, with stand-in and with real signatures.
 
+mod abuse;
 mod blacklist;
 mod campaigns;
 mod epochs;
