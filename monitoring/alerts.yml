@@ -57,6 +57,24 @@ groups:
           summary: "{{ $labels.validator }} was suspended for missing its turns as primary"
           runbook: docs/runbook.md#fhsvalidatorsuspended
 
+      # Each node judges for itself. One alone may be the one with the slow link, so half must agree.
+      - alert: FhsPrimarySlow
+        expr: avg by (chain, validator) (avg_over_time(fhs_validator_slow[5m])) >= 0.5
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.validator }} is much slower as primary than the others"
+          runbook: docs/runbook.md#fhsprimaryslow
+
+      # Only the node that a transaction came through may know that it was left out, so one is enough.
+      - alert: FhsPrimaryOmitting
+        expr: max by (chain, validator) (fhs_validator_omitting) == 1
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.validator }} keeps leaving transactions out of its blocks"
+          runbook: docs/runbook.md#fhsprimaryomitting
+
   - name: fhs-node
     rules:
       - alert: FhsNodeDown

@@ -23,7 +23,7 @@ pub use client::ask;
 pub use config::{ConfigError, Target, write_config};
 pub use health::{Code, Findings, Health, Pulse, Reason, Severity, Verdict, some_of};
 pub use metrics::{
-    By, Channel, Direction, MempoolMetrics, MethodMetrics, Metrics, NetworkMetrics, NodeInfo,
-    Outcome, PeerFault, Refusal, RpcLimit, RpcMetrics, Stage, StoreMetrics, SyncMetrics,
+    By, Channel, Complaints, Direction, MempoolMetrics, MethodMetrics, Metrics, NetworkMetrics,
+    NodeInfo, Outcome, PeerFault, Refusal, RpcLimit, RpcMetrics, Stage, StoreMetrics, SyncMetrics,
 };
 pub use server::{MAX_CONNECTIONS, ServeError, Server, serve, serve_at_most};

@@ -20,7 +20,7 @@ fn key(index: u8) -> NetworkKey {
     NetworkKey(SecretKeys::from_seed(&[!index; 32]).proposal_key().0)
 }
 
-fn genesis(members: &[u8]) -> ChainState {
+pub(crate) fn genesis(members: &[u8]) -> ChainState {
     let validator = |&index: &u8| {
         let keys = SecretKeys::from_seed(&[index; 32]);
         Validator {

@@ -105,6 +105,40 @@ tests:
               runbook: docs/runbook.md#fhsvalidatorsuspended
       - { alertname: FhsValidatorSuspended, eval_time: 9m }
 
+  - name: a primary is slow if half of the nodes keep finding it so
+    interval: 1m
+    input_series:
+      - { series: 'fhs_validator_slow{node="a", validator="x"}', values: 1x10 }
+      - { series: 'fhs_validator_slow{node="b", validator="x"}', values: 1x10 }
+      - { series: 'fhs_validator_slow{node="c", validator="x"}', values: 0x10 }
+      - { series: 'fhs_validator_slow{node="a", validator="far"}', values: 1x10 }
+      - { series: 'fhs_validator_slow{node="b", validator="far"}', values: 0x10 }
+      - { series: 'fhs_validator_slow{node="c", validator="far"}', values: 0x10 }
+      - { series: 'fhs_validator_slow{node="a", validator="briefly"}', values: 0x7 1 0 0 }
+    alert_rule_test:
+      - alertname: FhsPrimarySlow
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { severity: warning, validator: x }
+            exp_annotations:
+              summary: x is much slower as primary than the others
+              runbook: docs/runbook.md#fhsprimaryslow
+
+  - name: one node is enough to see a primary leave transactions out
+    interval: 1m
+    input_series:
+      - { series: 'fhs_validator_omitting{node="a", validator="x"}', values: 0 1x5 }
+      - { series: 'fhs_validator_omitting{node="b", validator="x"}', values: 0x6 }
+      - { series: 'fhs_validator_omitting{node="a", validator="briefly"}', values: 0x4 1 1 }
+    alert_rule_test:
+      - alertname: FhsPrimaryOmitting
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: { severity: warning, validator: x }
+            exp_annotations:
+              summary: x keeps leaving transactions out of its blocks
+              runbook: docs/runbook.md#fhsprimaryomitting
+
   - name: a quick restart is not an outage
     interval: 1m
     input_series:

@@ -8,6 +8,7 @@ use prometheus::{Gauge, Histogram, IntCounter, IntGauge};
 
 use super::labels::{By, Objection, Path, Stage};
 use super::peers::Peers;
+use super::primaries::Primaries;
 use super::registrar::{Registrar, SECONDS};
 use super::signed;
 use super::validators::Validators;
@@ -50,6 +51,7 @@ struct Timing {
 pub(super) struct Consensus {
     pub(super) peers: Peers,
     validators: Validators,
+    pub(super) primaries: Primaries,
     newest_block: Option<(Instant, u64)>,
     state: Option<ChainState>,
     timings: BTreeMap<View, Timing>,
@@ -84,6 +86,7 @@ impl Consensus {
         Self {
             peers: Peers::default(),
             validators: Validators::new(registrar),
+            primaries: Primaries::new(registrar),
             newest_block: None,
             state: None,
             timings: BTreeMap::new(),
@@ -147,6 +150,7 @@ impl Consensus {
         self.epoch.set(signed(state.epoch().number()));
         self.block_time.set(summary.time_us as f64 / 1e6);
         self.validators.follow(state.epoch());
+        self.primaries.follow(state.epoch());
         if self.state.as_ref().is_some_and(|last| last.epoch().number() != state.epoch().number()) {
             self.peers.forget_failures();
         }
@@ -230,7 +234,10 @@ impl Consensus {
             Notice::AheadOfClock { .. } => self.objections[Objection::AheadOfClock].inc(),
             Notice::ResultDiffers { .. } => self.objections[Objection::ResultDiffers].inc(),
             Notice::Accused { .. } => self.offences.inc(),
-            Notice::Discredited { .. } | Notice::Turn { .. } | Notice::Unsigned { .. } => {}
+            Notice::Turn { primary, took_us, .. } => {
+                self.primaries.observe_turn(primary, Duration::from_micros(took_us));
+            }
+            Notice::Discredited { .. } | Notice::Unsigned { .. } => {}
         }
     }
 
@@ -264,6 +271,7 @@ impl Consensus {
         self.overdue.set(self.standing(now).is_some_and(|standing| standing.is_overdue).into());
         if let Some(state) = &self.state {
             self.validators.poll(state, &self.peers);
+            self.primaries.poll(now);
         }
         self.height.get()
     }

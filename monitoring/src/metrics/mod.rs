@@ -5,13 +5,14 @@ mod host;
 mod labels;
 mod parts;
 mod peers;
+mod primaries;
 mod registrar;
 mod validators;
 
 use std::sync::Arc;
 use std::time::Instant;
 
-use fhs_consensus::{Action, ChainState, NetworkKey, Signers};
+use fhs_consensus::{Action, ChainState, NetworkKey, Signers, ValidatorIndex};
 use parking_lot::Mutex;
 use prometheus::{Histogram, IntGauge, TextEncoder};
 
@@ -24,6 +25,7 @@ pub use self::parts::{
     MempoolMetrics, MethodMetrics, NetworkMetrics, RpcMetrics, StoreMetrics, SyncMetrics,
 };
 pub(crate) use self::peers::Peers;
+pub use self::primaries::Complaints;
 use self::registrar::Registrar;
 
 type Hook = Box<dyn Fn(&Metrics) + Send>;
@@ -126,6 +128,17 @@ impl Metrics {
     /// Says whether this node, if it is a validator, can vote. At first it can.
     pub fn set_voting(&self, can_vote: bool) {
         self.consensus.lock().peers.is_abstaining = !can_vote;
+    }
+
+    /// Records how many transactions a primary's block left out, although it was known to hold them
+    /// and had room.
+    pub fn observe_omissions(&self, author: ValidatorIndex, left_out: u64) {
+        self.consensus.lock().primaries.observe_omissions(author, left_out, Instant::now());
+    }
+
+    /// The primaries that this node finds slow, or sees leaving transactions out.
+    pub fn complaints(&self) -> Complaints {
+        self.consensus.lock().primaries.complaints(Instant::now())
     }
 
     /// Runs `hook` before each scrape, on a thread that may block. Gauges that are set this way cost

@@ -17,6 +17,8 @@ export interface Status {
   reasons: Reason[];
   warnings: Reason[];
   missing_validators: string[];
+  slow_primaries: string[];
+  omitting_primaries: string[];
   halt_height: number | null;
 }
 

@@ -104,6 +104,8 @@ function standing(status, name, blacklist) {
   const listing = blacklist.find(({ validator }) => validator === name);
   const badges = [
     status.missing_validators.includes(name) && badge("missing", "bad"),
+    status.slow_primaries.includes(name) && badge("slow", "warn"),
+    status.omitting_primaries.includes(name) && badge("omitting", "warn"),
     listing && badge(listing.kind, listing.kind === "banned" ? "bad" : "warn"),
   ].filter(Boolean);
   const otherwise = isHalted(status) ? badge("waiting", "warn") : badge("active", "good");

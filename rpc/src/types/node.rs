@@ -60,6 +60,12 @@ pub struct Status {
     /// The validators that cannot vote, or that are out of its reach.
     #[serde(default)]
     pub missing_validators: Vec<String>,
+    /// The validators whose turns as primary take much longer than the others', by its own clock.
+    #[serde(default)]
+    pub slow_primaries: Vec<String>,
+    /// The validators whose blocks it keeps seeing leave out transactions that they hold.
+    #[serde(default)]
+    pub omitting_primaries: Vec<String>,
     /// The block after which it will stop, or null.
     #[serde(default)]
     pub halt_height: Option<u64>,

@@ -13,13 +13,14 @@ use crate::server::Backend;
 use crate::server::reader::internal;
 use crate::types::{Epoch, GenesisPage, Mempool, Page, Peer, Primary, Reason, Status, Time};
 
-pub(in crate::server) fn status(Backend { node, store, genesis, .. }: &Backend) -> Status {
+pub(in crate::server) fn status(Backend { node, store, genesis, metrics, .. }: &Backend) -> Status {
     let (chain, verdict, node) = (store.chain(), node.verdict(), node.status());
     let list = |reasons: Vec<fhs_monitoring::Reason>| {
         let reasons = reasons.into_iter();
         reasons.map(|it| Reason { code: it.code, message: it.message, cure: it.cure }).collect()
     };
     let (epoch, tip) = (chain.epoch(), chain.summary());
+    let complaints = metrics.complaints();
     let seat = epoch.index_of(&node.network_key).and_then(|index| epoch.validator(index).ok());
     Status {
         chain_id: genesis.chain_id.clone(),
@@ -42,6 +43,8 @@ pub(in crate::server) fn status(Backend { node, store, genesis, .. }: &Backend) 
         reasons: list(verdict.reasons),
         warnings: list(verdict.warnings),
         missing_validators: verdict.missing_validators,
+        slow_primaries: complaints.slow,
+        omitting_primaries: complaints.omitting,
         halt_height: node.halt_height.map(|height| height.0),
     }
 }
