@@ -1,6 +1,8 @@
 //! A validator misbehaves over the real network, and the others ban it with no help from the test.
 #![allow(clippy::unwrap_used)]
 
+mod sieges;
+
 use std::sync::Arc;
 
 use fhs_consensus::{

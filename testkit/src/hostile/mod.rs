@@ -1,6 +1,8 @@
 //! A peer that speaks the node's real wire protocol and keeps none of its rules.
 
 mod offences;
+mod renegade;
+mod siege;
 mod tasks;
 
 use std::collections::BTreeMap;
@@ -21,6 +23,7 @@ use tokio::runtime::Runtime;
 use tokio::sync::{mpsc, oneshot};
 
 pub use self::offences::Traitor;
+pub use self::siege::{Attack, Siege};
 use self::tasks::{Behaviour, Connection};
 use crate::{Node, wait_for, wait_until};
 
@@ -28,6 +31,13 @@ use crate::{Node, wait_for, wait_until};
 type Tamper = Arc<dyn Fn(Request, Response) -> Option<Response> + Send + Sync>;
 
 type Job = Box<dyn FnOnce(&mut Swarm<Behaviour>) + Send>;
+
+/// Something that a node has sent.
+enum Heard {
+    Block(Arc<Block>),
+    Message(NetworkKey, Message),
+    Transactions(Vec<Bytes>),
+}
 
 /// What the peer has heard, and how it is to behave.
 #[derive(Default)]
@@ -45,6 +55,8 @@ struct State {
     claim: Option<Status>,
     is_mute: bool,
     upstream: Option<(NetworkKey, Tamper)>,
+    /// If set, it is given what the peer hears, in place of the notes above.
+    tap: Option<std::sync::mpsc::Sender<Heard>>,
 }
 
 /// The peer. Left alone it sends a status now and then, reads all that it is sent, and answers no
@@ -94,8 +106,12 @@ impl Hostile {
 
     /// Dials `node` once, unless it is connected or being dialled.
     pub fn dial(&self, node: &Node) {
-        let options = DialOpts::peer_id(peer_id(&node.key()))
-            .addresses(vec![multiaddr(node.peer_address())])
+        self.dial_address(node.key(), node.peer_address());
+    }
+
+    fn dial_address(&self, key: NetworkKey, address: SocketAddr) {
+        let options = DialOpts::peer_id(peer_id(&key))
+            .addresses(vec![multiaddr(address)])
             .allocate_new_port();
         self.with_swarm(move |swarm| drop(swarm.dial(options.build())));
     }
@@ -184,6 +200,13 @@ impl Hostile {
         self.write(node, lane, &encode(&frame))
     }
 
+    /// Writes one frame in the background, if the node with this key is connected.
+    fn post(&self, key: NetworkKey, lane: Lane, frame: Vec<u8>) {
+        if let Some(link) = self.state.lock().connections.get(&key).cloned() {
+            self.runtime.spawn(async move { link.write(lane, &encode(&frame)).await });
+        }
+    }
+
     /// Sends a consensus message. Says whether the connection took it.
     pub fn message(&self, node: &Node, message: Message) -> bool {
         self.send(node, Lane::Control, &encode(&Control::Consensus(message)))
@@ -191,7 +214,12 @@ impl Hostile {
 
     /// Asks `node` for something, and waits for the answer.
     pub fn request(&self, node: &Node, request: Request) -> Option<Response> {
-        self.runtime.block_on(self.connection(node)?.request(request))
+        self.ask(node.key(), request)
+    }
+
+    fn ask(&self, key: NetworkKey, request: Request) -> Option<Response> {
+        let link = self.state.lock().connections.get(&key).cloned()?;
+        self.runtime.block_on(link.request(request))
     }
 
     /// Opens another stream for `lane`, writes `bytes` to it, and hands it over still open.

@@ -20,7 +20,7 @@ pub struct Traitor {
     pub index: ValidatorIndex,
     /// The set.
     pub epoch: Arc<Epoch>,
-    keys: SharedSigner,
+    pub(super) keys: SharedSigner,
 }
 
 impl Traitor {

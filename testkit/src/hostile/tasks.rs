@@ -4,6 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use borsh::BorshDeserialize;
 use bytes::Bytes;
 use fhs_consensus::limits::MAX_ENCODED_BLOCK_BYTES;
 use fhs_consensus::{Block, Hash, Message, NetworkKey, Qc, encode};
@@ -17,7 +18,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Mutex as AsyncMutex, mpsc, oneshot};
 use tokio::time::{sleep, timeout};
 
-use super::{Job, State};
+use super::{Heard, Job, State};
 use crate::PATIENCE;
 
 const STATUS_INTERVAL: Duration = Duration::from_millis(200);
@@ -157,7 +158,13 @@ async fn read(state: Arc<Mutex<State>>, from: NetworkKey, lane: Lane, mut stream
                 state.lock().note_control(from, control);
             }
             Lane::Proposals => state.lock().note_block(frame),
-            Lane::Transactions => {}
+            Lane::Transactions => {
+                if let Some(tap) = &state.lock().tap {
+                    let mut rest = &frame[..];
+                    let batch = std::iter::from_fn(|| Bytes::deserialize(&mut rest).ok());
+                    drop(tap.send(Heard::Transactions(batch.collect())));
+                }
+            }
             Lane::Requests => {
                 let request = borsh::from_slice(&frame).expect("a node sent a malformed request");
                 if let Some(response) = answer(&state, request).await {
@@ -191,6 +198,9 @@ impl State {
 
     fn note_control(&mut self, from: NetworkKey, control: Control) {
         match control {
+            Control::Consensus(message) if let Some(tap) = &self.tap => {
+                drop(tap.send(Heard::Message(from, message)));
+            }
             Control::Status(status) => drop(self.statuses.insert(from, status)),
             Control::Consensus(Message::Qc(qc)) => self.note_qc(qc),
             Control::Consensus(Message::NewView(new_view)) => {
@@ -203,6 +213,9 @@ impl State {
 
     fn note_block(&mut self, encoded: Bytes) {
         let block = Block::decode(encoded).expect("a node sent a malformed block");
+        if let Some(tap) = &self.tap {
+            return drop(tap.send(Heard::Block(Arc::new(block))));
+        }
         self.note_qc(block.header().parent.clone());
         self.blocks.insert(block.hash(), Arc::new(block));
     }

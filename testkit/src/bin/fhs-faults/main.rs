@@ -1,5 +1,6 @@
 //! Long runs on real `fhs` processes. `docs/testing.md` describes them.
 
+mod attacks;
 mod delay;
 mod figures;
 mod overload;
@@ -17,6 +18,8 @@ use clap::Parser;
 enum Command {
     /// Kill, freeze, cut off and replace nodes under traffic, then check what they hold
     Run(run::Arguments),
+    /// Measure how long transactions wait while one validator attacks, against their usual wait
+    Attacks(attacks::Arguments),
     /// Offer a chain ten times what it can commit
     Overload(overload::Arguments),
     /// Watch memory and file descriptors under steady traffic
@@ -30,6 +33,7 @@ enum Command {
 fn main() -> anyhow::Result<ExitCode> {
     let has_passed = match Command::parse() {
         Command::Run(arguments) => run::run(arguments),
+        Command::Attacks(arguments) => attacks::run(&arguments),
         Command::Overload(arguments) => overload::run(&arguments),
         Command::Soak(arguments) => soak::run(&arguments),
         Command::Figures(arguments) => figures::run(&arguments),
