@@ -105,7 +105,7 @@ overload: testkit ## Offer a chain ten times its peak rate; takes ARGS
 soak: testkit ## Watch memory and file descriptors under 30 minutes of traffic; takes ARGS
 	$(FHS)-faults soak $(ARGS)
 
-.PHONY: fuzz audit
+.PHONY: fuzz mutants audit
 
 TARGETS := $(basename $(notdir $(wildcard fuzz/fuzz_targets/*.rs)))
 CPU_SECONDS := 300
@@ -114,6 +114,12 @@ fuzz: ## Fuzz every parser, for five minutes a target; takes TARGETS, CPU_SECOND
 	@scripts/packages.sh test
 	RUSTC_WORKSPACE_WRAPPER=$(CURDIR)/scripts/instrument.sh $(CARGO) build $(FLAGS) $(TARGETS:%=--bin %)
 	for name in $(TARGETS); do scripts/fuzz.sh $(TARGET)/release/$$name $(CPU_SECONDS) $(ARGS) || exit; done
+
+mutants: ## Check that tests notice each small change to the safety and validity rules; takes ARGS
+	@mkdir -p target
+	@# Status 3 means that a mutant made a test hang, which counts as noticing it.
+	scripts/tool.sh mutants 27.1.0 --package fhs-consensus --output target $(ARGS); \
+		status=$$?; [ $$status = 0 ] || { [ $$status = 3 ] && [ ! -s target/mutants.out/missed.txt ]; }
 
 audit: ## Check Cargo.lock against RustSec's advisories; takes ARGS
 	scripts/tool.sh audit 0.22.2 $(ARGS)

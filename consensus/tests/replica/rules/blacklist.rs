@@ -19,13 +19,14 @@ fn run_through(state: ChainState, last: u64) -> ChainState {
 
 /// Commits a block in each view before the next turn of `absent`, and in the one after it.
 fn miss(mut state: ChainState, absent: ValidatorIndex) -> ChainState {
-    loop {
+    for _ in 0..100 {
         let next = state.summary().view + 1;
         if state.primary(next) == absent {
             return commit(&state, next.0 + 1, &[]);
         }
         state = commit(&state, next.0, &[]);
     }
+    panic!("validator {absent} never has a turn");
 }
 
 fn banned(state: &ChainState, offender: ValidatorIndex) -> ChainState {

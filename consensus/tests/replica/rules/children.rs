@@ -4,16 +4,16 @@ use fhs_consensus::crypto::SharedSigner;
 
 use super::*;
 
-/// A follower, and the last block that it was proposed.
-struct Follower {
-    replica: Replica,
-    epoch: Arc<Epoch>,
-    tip: ChainState,
+/// A follower, and the last block that it has committed.
+pub(super) struct Follower {
+    pub(super) replica: Replica,
+    pub(super) epoch: Arc<Epoch>,
+    pub(super) tip: ChainState,
 }
 
 impl Follower {
     /// One that has committed `count` empty blocks.
-    fn after(count: u64) -> Self {
+    pub(super) fn after(count: u64) -> Self {
         let params =
             Params { max_block_bytes: 1024, max_transaction_bytes: 600, ..Params::default() };
         let tip = (1..=count).fold(genesis(&[1; 4], params), |state, view| {
@@ -24,7 +24,7 @@ impl Follower {
         Self::at(tip)
     }
 
-    fn at(tip: ChainState) -> Self {
+    pub(super) fn at(tip: ChainState) -> Self {
         let startup = Startup {
             identity: NetworkKey::default(),
             signers: Vec::<SharedSigner>::new().into(),

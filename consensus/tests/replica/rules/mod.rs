@@ -5,6 +5,7 @@ mod blacklist;
 mod certificates;
 mod chain;
 mod children;
+mod costs;
 mod evidence;
 mod record;
 
