@@ -24,6 +24,8 @@ mod db;
 mod devnet;
 mod doctor;
 mod exit;
+#[doc(hidden)]
+pub mod fuzzing;
 mod genesis;
 mod health;
 mod init;

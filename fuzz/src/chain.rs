@@ -125,7 +125,7 @@ impl Chain {
         ]
     }
 
-    fn change(&self) -> Change {
+    pub(crate) fn change(&self) -> Change {
         let mut next = EpochConfig { number: 1, ..self.first_epoch.config().clone() };
         next.validators[0].weight = 2;
         let approve =

@@ -43,7 +43,7 @@ pub(crate) fn target(chain: &Chain) -> Result<Target<'_>> {
     let entries = [written(|path| validator::write(path, entry))?];
     let marks = [written(|path| MarkFile::open(path, hash).map(drop))?];
 
-    Ok(Target::default()
+    Ok(crate::commands::with_files(Target::default(), chain)?
         .with(b'g', geneses(chain)?, in_file(genesis)?)
         .with(b'a', lists, in_file(|path| judge(&fhs_genesis::read_accounts_csv(path)))?)
         .with(b'v', entries, in_file(|path| judge(&validator::read(path)))?)

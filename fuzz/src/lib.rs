@@ -4,6 +4,7 @@
 //! rest. Each parser comes with valid samples, and with a check of what must hold for any input.
 
 mod chain;
+mod commands;
 mod files;
 mod proofs;
 mod remembering;

@@ -47,6 +47,7 @@ fn account(
     let receipt = application.execute(context, &mut state, transaction, &mut Vec::new());
     require(receipt.had_effect() || state == *opening, "a write with no effect")?;
     require(supply(&state) == supply(opening), "the supply changed")?;
+    let _ = application.describe(transaction);
     let Ok(envelope) = application.screen(context, transaction) else { return Ok(false) };
     let _ = application.admit(opening, transaction, &envelope);
     let is_authentic = application.authenticate(&context.genesis_hash, &[transaction])[0].is_ok();

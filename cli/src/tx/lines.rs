@@ -178,3 +178,8 @@ impl Tally {
         true
     }
 }
+
+/// How many entries `file` holds, for the fuzzer.
+pub(crate) fn count_lines(file: Vec<u8>, encoding: Encoding) -> anyhow::Result<usize> {
+    Ok(parse(file, encoding, 256)?.len())
+}

@@ -34,3 +34,16 @@ impl Command {
         }
     }
 }
+
+/// All that `approve` makes of a file before it signs, for the fuzzer.
+pub(crate) fn review(
+    path: &std::path::Path,
+    genesis: &fhs_genesis::Genesis,
+) -> anyhow::Result<String> {
+    let file = proposal::Proposal::read(path)?;
+    let current = file.current(genesis)?;
+    let (summary, mut tally) =
+        (summary::Summary::new(&current, &file.next())?, proposal::Tally::new(&current));
+    tally.add(&file)?;
+    Ok(format!("{}\n{tally}", summary.text))
+}
