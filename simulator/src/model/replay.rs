@@ -80,11 +80,7 @@ impl Replay {
         let Step { who, act } = step;
         let events = match act {
             Act::Crash | Act::Failover => {
-                let mut record = self.nodes[who].record.clone();
-                if act == Act::Failover && !self.rules.enforces(Rule::NoLoweredClaim) {
-                    record.high_qc = None;
-                }
-                self.nodes[who] = self.start(who, record);
+                self.restart(who, act == Act::Failover);
                 self.state = self.rules.after(&self.state, step).unwrap();
                 return true;
             }
@@ -148,6 +144,19 @@ impl Replay {
             chain
         };
         qcs.map(commit).collect()
+    }
+
+    /// A replica leaves out a recorded QC that does not verify, while its guard still goes by it.
+    /// So spoiling that signature gives a node that lags behind its signer.
+    fn restart(&mut self, who: usize, lags: bool) {
+        let mut record = self.nodes[who].record.clone();
+        if let Some(qc) = &mut record.high_qc {
+            let whole = self.qc(qc.view().0 as u8, qc.ballot.phase);
+            *qc = if lags { Qc { signature: VoteSignature::default(), ..whole } } else { whole };
+        }
+        // A guard with no QC to go by is one without the rule.
+        record.high_qc.take_if(|_| lags && !self.rules.enforces(Rule::NoLoweredClaim));
+        self.nodes[who] = self.start(who, record);
     }
 
     /// A node that has lost its blocks and commits, and so has only `record` to keep it safe.
