@@ -101,7 +101,7 @@ struct Job<'a> {
 impl<'a> Job<'a> {
     fn new(home: &HomeArg, out: &'a Output) -> anyhow::Result<Self> {
         let home = home.existing()?;
-        Ok(Self { genesis: Genesis::read(home.genesis_file())?, home, out })
+        Ok(Self { genesis: home.read_genesis()?, home, out })
     }
 
     /// Shows a bar for each stage in turn, until it is dropped.

@@ -38,6 +38,7 @@ pub mod plugin;
 mod program;
 mod proof;
 mod query;
+mod recover;
 mod report;
 mod roster;
 mod run;

@@ -12,7 +12,7 @@ use crate::builtin::log::LogPlugin;
 use crate::exit::{self, Exit};
 use crate::output::{Output, program_name};
 use crate::{
-    Plugin, bench, db, devnet, doctor, genesis, health, init, key, proof, query, run, tx,
+    Plugin, bench, db, devnet, doctor, genesis, health, init, key, proof, query, recover, run, tx,
     validators, version,
 };
 
@@ -153,6 +153,9 @@ enum Command {
     /// Verify, back up, restore, export, import or rebuild a database
     #[command(subcommand)]
     Db(db::Command),
+    /// Carry a chain on after it has lost its quorum for good
+    #[command(subcommand)]
+    Recover(recover::Command),
     /// Print a completion script for a shell
     Completions {
         /// The shell that will load the script
@@ -185,6 +188,7 @@ impl Command {
             Self::Evm(command) => command.run(out).await,
             Self::Bench(command) => command.run(apps, out).await,
             Self::Db(command) => command.run(apps, out),
+            Self::Recover(command) => command.run(apps, out),
             Self::Completions { shell } => completions(shell, parser, out),
             Self::Version => version::print(out),
         }

@@ -102,7 +102,7 @@ pub(crate) fn read_genesis(home: &Home) -> anyhow::Result<Genesis> {
         "there is no {}; copy the chain's genesis file there",
         path.display()
     );
-    Ok(Genesis::read(path)?)
+    Ok(home.read_genesis()?)
 }
 
 /// Completes at the first request to stop. A second signal, or a stuck shutdown, ends the process.

@@ -19,6 +19,7 @@ pub struct Spec {
     protocol: Protocol,
     schedule: Arc<dyn Schedule>,
     scheme: Arc<dyn Scheme>,
+    recoveries: Arc<[Hash]>,
     #[cfg(feature = "sabotage")]
     switched_off: Option<Rule>,
 }
@@ -41,9 +42,20 @@ impl Spec {
             protocol,
             schedule,
             scheme,
+            recoveries: Arc::default(),
             #[cfg(feature = "sabotage")]
             switched_off: None,
         }
+    }
+
+    /// The same chain, for someone who takes the recovery blocks with these hashes as final.
+    pub fn trusting(self, recoveries: &[Hash]) -> Self {
+        Self { recoveries: recoveries.into(), ..self }
+    }
+
+    /// The recovery blocks that are trusted.
+    pub fn recoveries(&self) -> &[Hash] {
+        &self.recoveries
     }
 
     /// The hash that every signature is bound to. It also stands for block 0.

@@ -1,6 +1,6 @@
 //! Why a message, block or setting is refused.
 
-use crate::{Height, Round, View};
+use crate::{Hash, Height, Round, View};
 
 /// The rule that some input breaks.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -60,6 +60,12 @@ pub enum Invalid {
     ExecutionHeight { found: Height, least: Height, most: Height },
     #[error("the headers and their certificate commit nothing")]
     NotFinal,
+    #[error(
+        "it rests on the recovery {block} at height {height}, which no quorum signed; only if the \
+         chain's operators have published that hash, give it to `fhs recover trust` for a node, or \
+         to --trust-recovery for a query"
+    )]
+    UntrustedRecovery { block: Hash, height: Height },
 
     #[error("the messages show no offence")]
     NoOffence,

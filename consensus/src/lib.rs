@@ -29,6 +29,7 @@ pub mod merkle;
 mod message;
 mod params;
 mod primitives;
+mod recovery;
 mod replica;
 #[cfg_attr(not(feature = "sabotage"), allow(unreachable_pub))]
 mod sabotage;

@@ -48,6 +48,9 @@ pub struct Genesis {
     /// The first balances. Their order means nothing; reading a file sorts them by address.
     #[serde(default)]
     pub accounts: Vec<Allocation>,
+    /// Never read from the file, or a genesis with the right hash could bring trust of its own.
+    #[serde(skip)]
+    recoveries: Vec<Hash>,
 }
 
 impl Genesis {
@@ -64,6 +67,7 @@ impl Genesis {
             params: Params::default(),
             validators,
             accounts: Vec::new(),
+            recoveries: Vec::new(),
         }
     }
 
@@ -122,7 +126,14 @@ impl Genesis {
 
     /// The rules that hold for the chain's whole life.
     pub fn spec(&self) -> Spec {
-        Spec::new(self.hash(), self.protocol, self.rotation)
+        Spec::new(self.hash(), self.protocol, self.rotation).trusting(&self.recoveries)
+    }
+
+    /// The same chain, for someone who also trusts these recovery blocks. Each replaced the
+    /// validators without a quorum, so take its hash only from the chain's operators.
+    pub fn trusting(mut self, recoveries: impl IntoIterator<Item = Hash>) -> Self {
+        self.recoveries.extend(recoveries);
+        self
     }
 
     /// What consensus knows at block 0. It cannot fail for a genesis that was read or checked.

@@ -5,9 +5,10 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
+use fhs_consensus::Hash;
 use fhs_consensus::crypto::SharedSigner;
 
-use crate::{Error, KeyFile, NetworkSecret, Passphrase, ValidatorSecret};
+use crate::{Error, Genesis, KeyFile, NetworkSecret, Passphrase, ValidatorSecret, recoveries};
 
 /// The paths of one node's files. Making one touches nothing.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -32,6 +33,21 @@ impl Home {
     /// `genesis.json`.
     pub fn genesis_file(&self) -> PathBuf {
         self.0.join("genesis.json")
+    }
+
+    /// `recoveries.txt`: the hashes of the recovery blocks that the node trusts, one on each line.
+    pub fn recoveries_file(&self) -> PathBuf {
+        self.0.join("recoveries.txt")
+    }
+
+    /// The chain's genesis, [trusting](Genesis::trusting) the home's recoveries.
+    pub fn read_genesis(&self) -> Result<Genesis, Error> {
+        Ok(Genesis::read(self.genesis_file())?.trusting(recoveries::read(&self.recoveries_file())?))
+    }
+
+    /// Has the node trust a recovery block from its next start on.
+    pub fn trust_recovery(&self, block: Hash) -> Result<(), Error> {
+        recoveries::add(&self.recoveries_file(), block)
     }
 
     /// `validator.json`: the public entry for its newest validator key.

@@ -12,6 +12,7 @@ mod genesis;
 mod home;
 mod keys;
 pub mod params;
+mod recoveries;
 mod settings;
 pub mod text;
 pub mod validator;

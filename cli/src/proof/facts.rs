@@ -153,7 +153,7 @@ fn block(light: &LightClient, id: BlockId, header: &Header) -> anyhow::Result<Re
         "view": header.view,
         "epoch": header.epoch,
         "parent": header.parent.block(),
-        "proposer": light.epoch(header.epoch)?.validator(header.author)?.name,
+        "proposer": light.epoch(header.epoch)?.validator(header.author).ok().map(|it| &it.name),
         "time": Time(header.time_us),
         "ends_epoch": matches!(header.transition, Transition::Change(_)),
         "executed": {

@@ -18,6 +18,9 @@ pub(crate) struct Trust {
     /// Also require the epoch that starts from this block, and distrust all keys before it
     #[arg(long, global = true, value_name = "HASH")]
     checkpoint: Option<Hash>,
+    /// Take this recovery block as final, though no quorum signed it. Repeat it for each recovery
+    #[arg(long, global = true, value_name = "HASH")]
+    trust_recovery: Vec<Hash>,
     /// Refuse a state, or a latest block, that is older than this, such as 90s or 10m
     #[arg(long, global = true, value_name = "SPAN")]
     max_age: Option<SignedDuration>,
@@ -25,7 +28,7 @@ pub(crate) struct Trust {
 
 impl Trust {
     pub(crate) fn is_set(&self) -> bool {
-        self.checkpoint.is_some() || self.max_age.is_some()
+        self.checkpoint.is_some() || self.max_age.is_some() || !self.trust_recovery.is_empty()
     }
 }
 
@@ -33,13 +36,13 @@ pub(crate) struct Verifier {
     genesis: Genesis,
     light: LightClient,
     epochs: Vec<EpochProof>,
-    /// Its checkpoint is cleared once it is reached.
+    /// Its checkpoint and recoveries are cleared as they are reached.
     trust: Trust,
 }
 
 impl Verifier {
     pub(crate) fn new(genesis: &Path, mut trust: Trust) -> anyhow::Result<Self> {
-        let genesis = Genesis::read(genesis)?;
+        let genesis = Genesis::read(genesis)?.trusting(trust.trust_recovery.clone());
         let first = genesis.chain_state()?.epoch().clone();
         trust.checkpoint.take_if(|trusted| *trusted == first.anchor().block);
         Ok(Self { genesis, light: LightClient::new(first), epochs: Vec::new(), trust })
@@ -61,6 +64,7 @@ impl Verifier {
     pub(crate) fn advance(&mut self, proof: EpochProof) -> anyhow::Result<()> {
         let number = self.next_epoch();
         let epoch = self.light.advance(&proof).with_context(|| format!("epoch {number}"))?.clone();
+        self.trust.trust_recovery.retain(|trusted| *trusted != epoch.anchor().block);
         if self.trust.checkpoint.take_if(|trusted| *trusted == epoch.anchor().block).is_some() {
             self.light = LightClient::new(epoch);
         }
@@ -68,8 +72,12 @@ impl Verifier {
         Ok(())
     }
 
-    /// The light client, once the epochs have passed through the checkpoint.
+    /// The light client, once the epochs have passed through the checkpoint and the recoveries.
     pub(crate) fn light(&self) -> anyhow::Result<&LightClient> {
+        // The validators that a recovery replaced may have come back, and gone on by themselves.
+        if let Some(trusted) = self.trust.trust_recovery.first() {
+            anyhow::bail!("this chain does not pass through the recovery {trusted}");
+        }
         match self.trust.checkpoint {
             Some(trusted) => anyhow::bail!("no epoch starts from the checkpoint {trusted}"),
             None => Ok(&self.light),

@@ -11,7 +11,9 @@ use clap::Subcommand;
 
 use crate::output::Output;
 
+pub(crate) use self::edits::Edits;
 pub(crate) use self::proposal::VERSION as PROPOSAL_VERSION;
+pub(crate) use self::summary::Summary;
 #[cfg(feature = "evm")]
 pub(crate) use self::{approve::confirm, approve::lock_directory_of, proposal::ask_node};
 

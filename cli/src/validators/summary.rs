@@ -9,19 +9,19 @@ use crate::roster::{self, Tolerance};
 
 /// All that differs between two epochs.
 #[derive(Serialize)]
-pub(super) struct Summary {
+pub(crate) struct Summary {
     /// What operators compare, to know that they approve the same thing.
     change_hash: fhs_consensus::Hash,
     epoch: u64,
     changes: Vec<String>,
     tolerated_failures: usize,
     #[serde(skip)]
-    pub(super) text: String,
+    pub(crate) text: String,
 }
 
 impl Summary {
     /// Fails if a chain could not run with `next`.
-    pub(super) fn new(current: &Epoch, next: &EpochConfig) -> Result<Self, Invalid> {
+    pub(crate) fn new(current: &Epoch, next: &EpochConfig) -> Result<Self, Invalid> {
         let tolerance =
             Tolerance::of(&Epoch::new(current.spec().clone(), next.clone(), current.anchor())?);
         let (change_hash, changes) = (next.hash(), changes(current.config(), next));

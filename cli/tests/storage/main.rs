@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used)]
 
 mod commands;
+mod disasters;
 mod disk;
 mod fixtures;
 mod lost_data;

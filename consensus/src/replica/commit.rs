@@ -26,7 +26,7 @@ impl Replica {
             let (mut expected, qc) = self.verify_proof(&proof)?;
             for block in blocks.iter().rev() {
                 ensure(block.hash() == expected, Invalid::Unlinked { height: block.height() })?;
-                block.signed_header().verify_signature(&self.term.epoch)?;
+                block.signed_header().verify_final_signature(&self.term.epoch)?;
                 expected = block.parent();
             }
             let mut chain: Vec<Committed> = Vec::with_capacity(blocks.len());
@@ -35,20 +35,27 @@ impl Replica {
                     chain.last().map_or(self.tree.root(), |last| &last.state).commit(&block)?;
                 chain.push(Committed { block, state });
             }
-            for committed in &chain {
+            for committed in chain.iter().filter(|it| !it.block.header().is_recovery()) {
                 self.note_fetched(&committed.block);
                 self.note_header(committed.block.signed_header(), Verdict::Justified);
             }
-            self.adopt_qc(&qc);
+            qc.inspect(|qc| self.adopt_qc(qc));
             self.commit(chain, proof);
         }
         Ok(self.settle())
     }
 
-    /// Returns the hash of the block that `proof` shows to be final, and the proof's QC.
-    fn verify_proof(&mut self, proof: &FinalityProof) -> Result<(Hash, Verified<Qc>), Invalid> {
+    /// Returns the hash of the block that `proof` shows to be final, and the proof's QC, unless it
+    /// rests on a recovery.
+    fn verify_proof(
+        &mut self,
+        proof: &FinalityProof,
+    ) -> Result<(Hash, Option<Verified<Qc>>), Invalid> {
         let hash = proof.check_shape(&self.term.epoch)?.hash();
-        Ok((hash, self.term.verifier.qc(&proof.qc)?))
+        if proof.rests_on_recovery(&self.term.epoch)? {
+            return Ok((hash, None));
+        }
+        Ok((hash, Some(self.term.verifier.qc(&proof.qc)?)))
     }
 
     pub(super) fn on_proof(
@@ -68,7 +75,7 @@ impl Replica {
             self.actions.push(Action::Sync(from));
         } else if is_news {
             let (hash, qc) = self.verify_proof(proof)?;
-            self.adopt_qc(&qc);
+            qc.inspect(|qc| self.adopt_qc(qc));
             match self.tree.get(hash) {
                 Some(_) => self.commit_through(hash, proof.clone()),
                 None => self.actions.push(Action::Sync(from)),

@@ -44,7 +44,9 @@ pub use self::error::StoreError;
 pub use self::execute::CommitReport as Report;
 pub use self::execute::{CommitReport, Executed, Executor};
 pub use self::handle::Store;
-pub use self::maintenance::{Audited, BackupServer, Inspection, Restored};
+pub use self::maintenance::{
+    Audited, BackupServer, Holdings, Inspection, Plan, Recovery, Restored,
+};
 pub use self::options::Options;
 pub use self::progress::Progress;
 pub use self::read::{Latest, Scanned, Statistics};

@@ -137,6 +137,9 @@ impl Db {
     }
 
     /// Adds `rows`, which are in order, as one table file. `None` deletes a key. Atomic and synced.
+    ///
+    /// A write batch would cost about as much, but votes would wait for all of it, and here they
+    /// wait only while the file is linked in.
     pub(crate) fn ingest<K: AsRef<[u8]>, V: AsRef<[u8]>>(
         &self,
         family: Family,

@@ -56,6 +56,10 @@ pub(super) fn family(family: Family, cache: &Cache, oldest: &Arc<AtomicU64>) -> 
     options.set_level_zero_stop_writes_trigger(1 << 20);
     options.set_soft_pending_compaction_bytes_limit(0);
     options.set_hard_pending_compaction_bytes_limit(0);
+    // By default RocksDB rewrites files once they are thirty days old, which on one chain would
+    // happen to every validator at once. Nothing here needs it: growth merges files anyway.
+    options.set_ttl(0);
+    options.set_periodic_compaction_seconds(0);
     options.set_block_based_table_factory(&table(family, cache));
 
     let is_pruned: fn(&[u8], &[u8], Height) -> bool = match family {

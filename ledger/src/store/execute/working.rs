@@ -2,9 +2,9 @@
 
 use std::borrow::Cow;
 use std::cell::RefCell;
+use std::collections::HashMap;
 
 use fhs_consensus::Hash;
-use foldhash::HashMap;
 
 use crate::state::{Leaf, tree};
 use crate::store::disk::Change;
@@ -23,6 +23,7 @@ struct Slot {
 /// Gathers writes over one version of the state. It looks each key up in the tree once.
 pub(crate) struct WorkingState<'a, S> {
     source: &'a S,
+    /// Senders choose these keys, so unlike our other maps this needs a hash that resists them.
     slots: RefCell<HashMap<Vec<u8>, Slot>>,
     latch: Latch,
 }

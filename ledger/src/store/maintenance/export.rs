@@ -174,7 +174,7 @@ impl Executor {
                 return Err(StoreError::refused(reason));
             }
             // No hash covers it, and peers would drop us for serving a block with a false one.
-            block.signed_header().verify_signature(&epoch)?;
+            block.signed_header().verify_final_signature(&epoch)?;
             state = state.commit(&block)?;
             blocks.push(Committed { block: Arc::new(block), state: state.clone() });
         }

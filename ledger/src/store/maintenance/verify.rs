@@ -3,9 +3,10 @@
 use std::fmt::Display;
 use std::ops::ControlFlow;
 
-use fhs_consensus::{Block, ChainState, Epoch, Hash, Height, Transaction};
+use fhs_consensus::{Block, ChainState, Epoch, Hash, Height, Invalid, Transaction};
 use rayon::prelude::*;
 
+use crate::proof::ProofError;
 use crate::roots::BlockReceipts;
 use crate::state::Leaf;
 use crate::state::tree::{self, Node, Nodes, Path, Walker};
@@ -72,8 +73,12 @@ impl Store {
         for number in 1..=last {
             match (self.db.epoch_proof(number)?, &mut client) {
                 (Some(proof), Some(client)) => {
-                    let damaged = |cause| StoreError::corrupt(format!("epoch {number}: {cause}"));
-                    client.advance(&proof).map_err(damaged)?;
+                    client.advance(&proof).map_err(|cause| match cause {
+                        ProofError::Invalid(cause @ Invalid::UntrustedRecovery { .. }) => {
+                            cause.into()
+                        }
+                        cause => StoreError::corrupt(format!("epoch {number}: {cause}")),
+                    })?;
                 }
                 // The node joined at a checkpoint, and trusts the first epoch that it has.
                 _ => client = self.epoch(number)?.map(LightClient::new),
@@ -129,8 +134,14 @@ impl Store {
         epoch: &Epoch,
     ) -> Result<BlockReceipts> {
         let db = &self.db;
-        let signed = block.signed_header().verify_signature(epoch);
-        let justified = signed.and_then(|()| block.header().verify_justification(epoch));
+        let header = block.header();
+        let justified = block.signed_header().verify_final_signature(epoch).and_then(|()| {
+            if header.is_recovery() {
+                header.parent.verify(epoch)
+            } else {
+                header.verify_justification(epoch)
+            }
+        });
         justified.map_err(|cause| at_height(height, cause))?;
         let is_listed = db.require::<BlockInfo>(height, Part::Info)? == BlockInfo::of(block)
             && self.height_of(&block.hash())? == Some(height)

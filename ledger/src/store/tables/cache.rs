@@ -1,4 +1,6 @@
 //! Keeps tree nodes that are the same as on disk.
+//!
+//! With a million accounts, RocksDB's block cache in its place is slower and takes far more memory.
 
 use foldhash::HashMap;
 

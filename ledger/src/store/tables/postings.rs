@@ -1,8 +1,8 @@
 //! Where in the chain each account was touched, and each key of the state changed.
 //!
-//! A row for each posting would cost more to write and compact than the rest of a transfer. So
-//! subjects are dealt by hash to shards, and a run has one row for each shard: its postings in the
-//! order of the chain. A query reads one shard's rows and skips the other subjects in them.
+//! Subjects are dealt by hash to shards, and a run has one row for each shard: its postings in the
+//! order of the chain. A query reads one shard's rows and skips the other subjects in them. A row
+//! for each posting would be about as fast to write, but this layout is what databases hold.
 
 use fhs_consensus::{Hash, Height};
 use fhs_genesis::Address;

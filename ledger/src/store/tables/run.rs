@@ -1,4 +1,6 @@
 //! All that a stretch of blocks did to the derived tables, and how it goes to disk.
+//!
+//! Writing each commit's rows straight to RocksDB would cost the store several times as much.
 
 use fhs_consensus::{Hash, Height, encode};
 use foldhash::HashMap;

@@ -268,3 +268,15 @@ fn a_store_that_diverges_stops_and_a_rebuild_mends_it() {
     assert!(astray.open_at(&astray.data()).err().unwrap().to_string().contains("did not finish"));
     assert_eq!(rebuild(Arc::new(Accounts)).ok(), source.store().result(Height(8)).unwrap());
 }
+
+#[test]
+fn no_file_is_rewritten_just_for_its_age() {
+    let chain = Chain::new("log", Options::default());
+    let files = fs::read_dir(chain.data().join("db")).unwrap().map(|file| file.unwrap().path());
+    let in_force = files.filter(|path| path.to_string_lossy().contains("OPTIONS-")).max().unwrap();
+    let settings = fs::read_to_string(in_force).unwrap();
+    for setting in ["ttl=0", "periodic_compaction_seconds=0"] {
+        let families = settings.lines().filter(|line| line.trim() == setting);
+        assert_eq!(families.count(), Family::ALL.len(), "{setting}");
+    }
+}

@@ -1,0 +1,100 @@
+//! A stopped node's home, and the report in which it tells the others what it holds.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, bail, ensure};
+use fhs_consensus::{Hash, Mark, NetworkKey, encode};
+use fhs_genesis::{Home, KeyFile, PublicKey, text};
+use fhs_ledger::store::{Holdings, Options};
+use fhs_ledger::{Application, Store, StoreError};
+use fhs_rpc::types::Base64;
+use serde::{Deserialize, Serialize};
+
+use crate::applications::Applications;
+use crate::args::HomeArg;
+use crate::settings;
+
+/// The version of reports and of recovery files.
+pub(super) const VERSION: u64 = 1;
+
+/// Room for dozens of the largest blocks.
+pub(super) const MAX_FILE_BYTES: u64 = 1 << 30;
+
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct SurvivorReport {
+    version: u64,
+    genesis_hash: Hash,
+    pub(super) network_key: NetworkKey,
+    /// Its last committed block.
+    pub(super) height: u64,
+    pub(super) block: Hash,
+    /// The last view that its keys signed in, going by its mark.
+    pub(super) signed_view: u64,
+    pub(super) has_every_vote: bool,
+    holdings: Base64,
+}
+
+impl SurvivorReport {
+    pub(super) fn read(path: &Path, genesis_hash: Hash) -> anyhow::Result<Self> {
+        let report: Self = text::read_json(path, MAX_FILE_BYTES, VERSION)?;
+        check_chain(path, report.genesis_hash, genesis_hash)?;
+        Ok(report)
+    }
+
+    pub(super) fn holdings(&self) -> anyhow::Result<Holdings> {
+        Holdings::decode(&self.holdings).context("its holdings are damaged")
+    }
+}
+
+pub(super) fn check_chain(path: &Path, found: Hash, expected: Hash) -> anyhow::Result<()> {
+    let path = path.display();
+    ensure!(found == expected, "{path} is of the chain with genesis hash {found}, not {expected}");
+    Ok(())
+}
+
+pub(super) struct Survivor {
+    pub(super) home: Home,
+    pub(super) store: Arc<Store>,
+    pub(super) application: Arc<dyn Application>,
+    pub(super) mark: Option<Mark>,
+}
+
+impl Survivor {
+    /// The node must be stopped, or it could vote for more than it has reported.
+    pub(super) fn open(
+        home: &HomeArg,
+        trusted: Option<Hash>,
+        apps: &Applications,
+    ) -> anyhow::Result<Self> {
+        let home = home.existing()?;
+        let genesis = home.read_genesis()?.trusting(trusted);
+        let application = apps.of(&genesis)?;
+        let store = match Store::open(&home.data_dir(), &genesis, &*application, Options::default())
+        {
+            Err(error @ StoreError::Locked { .. }) => bail!("{error}; stop the node first"),
+            opened => opened?,
+        };
+        let mark = settings::mark_places(&home)?.read(store.genesis_hash())?;
+        Ok(Self { home, store, application, mark })
+    }
+
+    pub(super) fn report(&self) -> anyhow::Result<SurvivorReport> {
+        let file = KeyFile::read(self.home.network_key_file())?;
+        let PublicKey::Network(network_key) = file.public() else {
+            bail!("{} holds no network key", file.path().display());
+        };
+        let chain = self.store.chain();
+        Ok(SurvivorReport {
+            version: VERSION,
+            genesis_hash: self.store.genesis_hash(),
+            network_key,
+            height: chain.height().0,
+            block: chain.summary().block,
+            signed_view: self.mark.unwrap_or_default().signed.view.0,
+            has_every_vote: self.store.has_every_vote(network_key, self.mark)?,
+            holdings: encode(&self.store.holdings()?).into(),
+        })
+    }
+}
