@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::path::Path;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use base64_simd::STANDARD;
 use clap::ValueEnum;
 use fhs_consensus::limits::MAX_BLOCK_BYTES;
@@ -80,6 +80,7 @@ pub(crate) fn unwrap_base64(text: &[u8]) -> anyhow::Result<Vec<u8>> {
             .get("transaction")
             .and_then(Value::as_str)
             .and_then(|encoded| STANDARD.decode_to_vec(encoded).ok()),
+        Err(cause) if text.contains(&b'{') => bail!("this is not valid JSON: {cause}"),
         _ => base64_simd::forgiving_decode_to_vec(text).ok(),
     };
     let bytes = bytes.filter(|bytes| !bytes.is_empty());

@@ -70,6 +70,11 @@ impl PassphraseArg {
         match &self.passphrase_file {
             Some(path) => {
                 let text = text::read(path, text::SMALL_FILE_BYTES)?;
+                ensure!(
+                    text.contains(|c| c != '\n'),
+                    "the passphrase is empty in {}",
+                    path.display()
+                );
                 Ok(Some(text.trim_end_matches('\n').to_owned()))
             }
             None => Ok(env::var(VARIABLE).ok()),

@@ -60,6 +60,18 @@ pub(super) async fn run(
     let mut queue = parse(input::read(path, MAX_FILE_BYTES)?, encoding, max_bytes)
         .with_context(|| format!("nothing was sent from {}", input::name(path)))?;
 
+    let is_padded = |entry: &&Entry| {
+        encoding == Encoding::Text
+            && entry.transaction.bytes().last().is_some_and(u8::is_ascii_whitespace)
+    };
+    if let Some(Entry { line, .. }) = queue.iter().find(is_padded) {
+        out.note(format_args!(
+            "warning: spaces at the end of a line, as on line {line}, are part of its entry"
+        ));
+    } else if queue.is_empty() {
+        out.note(format_args!("warning: {} has no entries", input::name(path)));
+    }
+
     let (entries, mut seen) = (queue.len(), HashSet::new());
     queue.retain(|entry| seen.insert(entry.transaction.hash()));
     let mut tally = Tally { entries, repeated: entries - queue.len(), ..Tally::default() };

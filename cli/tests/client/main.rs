@@ -191,6 +191,9 @@ fn lines_end_in_any_way_blank_ones_are_skipped_and_no_code_page_is_guessed() {
     let tally = piped(&cluster, "tx log --lines - --json", b"a\rb\r \t\rc\r").json();
     assert_eq!([&tally["entries"], &tally["committed"]], [3, 3]);
     assert_eq!(cluster.rpc(0).transaction(fhs_consensus::Hash::of(b"b"))["status"], "committed");
+    for (input, warning) in [(&b"e\nf \n"[..], "as on line 2"), (b"\n", "has no entries")] {
+        assert!(piped(&cluster, "tx log --lines -", input).stderr.contains(warning), "{warning}");
+    }
     piped(&cluster, "tx log --lines -", b"d\ncaf\xe9\n")
         .fails_with("line 2: byte 0xe9 is not UTF-8");
     assert_eq!(cluster.rpc(0).transaction(fhs_consensus::Hash::of(b"d"))["status"], "unknown");
