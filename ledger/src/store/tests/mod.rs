@@ -6,5 +6,6 @@ mod maintenance;
 mod mark;
 mod model;
 mod outputs;
+mod recoveries;
 mod snapshots;
 mod speed;
