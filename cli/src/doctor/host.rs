@@ -4,7 +4,8 @@ use std::io::ErrorKind;
 use std::net::TcpListener;
 use std::path::Path;
 
-use fhs_genesis::{Genesis, Home};
+use fhs_consensus::ChainState;
+use fhs_genesis::Home;
 use fhs_ledger::store::MarkPlaces;
 use fhs_node::Config;
 use indicatif::HumanBytes;
@@ -35,17 +36,26 @@ pub(super) fn disk(home: &Home, report: &mut Report) {
 }
 
 /// The node makes the mark, and its folder in the home, if they are not there.
-pub(super) fn mark(home: &Home, config: &Config, genesis: &Genesis, report: &mut Report) {
+pub(super) fn mark(home: &Home, config: &Config, chain: &ChainState, report: &mut Report) {
+    let genesis_hash = chain.epoch().spec().genesis_hash();
     let found = MarkPlaces::new(home, config.storage.mark_dir.as_deref())
-        .and_then(|places| Ok((places.read(genesis.hash())?, places)));
+        .and_then(|places| Ok((places.read(genesis_hash)?, places)));
     let (mark, places) = match found {
         Ok(found) => found,
         Err(error) => return report.problem("mark", error, "see The mark in docs/storage.md"),
     };
     let path = places.written();
-    if require_writable("mark", path.ancestors().find(|it| it.exists()).unwrap_or(path), report) {
-        let note = if mark.is_some() { "" } else { " is not there yet" };
-        report.ok("mark", format_args!("{}{note}", path.display()));
+    if !require_writable("mark", path.ancestors().find(|it| it.exists()).unwrap_or(path), report) {
+        return;
+    }
+    if mark.is_none() && chain.height().0 > 0 {
+        report.warning(
+            "mark",
+            format_args!("the database has blocks, and {} is missing", path.display()),
+            "if this node has ever voted, put the mark back; see The mark in docs/storage.md",
+        );
+    } else {
+        report.ok("mark", path.display());
     }
 }
 

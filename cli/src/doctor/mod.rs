@@ -46,11 +46,9 @@ impl Command {
             process = node::check(&home, config, &mut report).await;
             host::ports(config, &process, &mut report);
         }
-        if let (Some(config), Some(genesis)) = (&config, &genesis) {
-            host::mark(&home, config, genesis, &mut report);
-        }
         let chain = genesis.and_then(|genesis| node::chain(&home, &genesis, &mut report));
         if let (Some(config), Some(chain), Some(identity)) = (&config, &chain, &identity) {
+            host::mark(&home, config, chain, &mut report);
             files::role(identity, chain.epoch().validators(), config, &mut report);
             peers::check(config, chain, identity.network_key, &process, &mut report).await;
         }

@@ -133,6 +133,11 @@ fn files_that_go_from_under_a_node_make_it_unready_until_they_are_back() {
     assert!(assert_unready(&cluster, node, "files_replaced").contains("signed.mark"));
     fs::rename(&aside, &mark).unwrap();
     node.wait_ready();
+
+    cluster.commit(0);
+    node.stop();
+    fs::remove_file(&mark).unwrap();
+    assert!(cluster.run(&words("doctor --home node0")).ok().contains("signed.mark is missing"));
 }
 
 #[test]

@@ -32,6 +32,8 @@ pub(super) struct ChainJudge {
     blind_since: Option<Now>,
     /// Since when the peers have been ahead, and our height then.
     behind_since: Option<(Instant, u64)>,
+    /// Whether the node has been level with its peers since it last found them.
+    has_caught_up: bool,
 }
 
 impl ChainJudge {
@@ -49,6 +51,7 @@ impl ChainJudge {
             refusals(node, own.is_some(), now.0, out);
         }
         self.lag(node, target, now.0, out);
+        self.has_caught_up &= is_connected;
         clocks(node, own.is_some(), now.1, out);
         own.inspect(|own| blacklist(node, own, out));
         if node.is_overdue {
@@ -107,9 +110,14 @@ impl ChainJudge {
         let is_keeping_up =
             |(_, then): &mut (_, u64)| lag <= TOLERATED_LAG_BLOCKS && height > *then;
         self.behind_since.take_if(is_keeping_up);
+        self.has_caught_up |= lag <= TOLERATED_LAG_BLOCKS;
         if lag == 0 || out.has(Code::Syncing) {
             self.behind_since = None;
-        } else if now - self.behind_since.get_or_insert((now, height)).0 > LASTING_LAG {
+            return;
+        }
+        // A running node may fall back for a moment. One that has just come is simply not current.
+        let (since, _) = *self.behind_since.get_or_insert((now, height));
+        if !self.has_caught_up || now - since > LASTING_LAG {
             out.add(Code::Behind, format!("at height {height}, while its peers are at {target}"));
         }
     }

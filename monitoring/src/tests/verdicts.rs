@@ -149,6 +149,15 @@ fn a_node_that_stays_behind_is_not_ready() {
 }
 
 #[test]
+fn a_node_that_finds_its_peers_far_ahead_is_never_ready_for_a_moment() {
+    let node = Node::new(0);
+    assert_eq!(node.reasons_in(0), ["no_quorum"]);
+    (1..4).for_each(|peer| node.metrics.set_reachable(key(peer), true));
+    node.metrics.sync.target_height.set(1000);
+    assert_eq!(node.reasons_in(0), ["behind"]);
+}
+
+#[test]
 fn a_wrong_clock_makes_a_validator_unready_and_warns_a_follower() {
     let (validator, follower) = (Node::connected(), Node::new(50));
     follower.hears(1, &[0, 1, 2, 3]);
