@@ -21,6 +21,7 @@ pub(crate) fn respond(path: &str) -> Option<Response<Bytes>> {
     let (kind, text) = match path {
         "/" => ("text/html; charset=utf-8", include_str!("index.html")),
         "/explorer/style.css" => ("text/css; charset=utf-8", include_str!("style.css")),
+        "/explorer/phone.css" => ("text/css; charset=utf-8", include_str!("phone.css")),
         "/explorer/icon.svg" => ("image/svg+xml", include_str!("icon.svg")),
         "/explorer/app.js" => (SCRIPT, include_str!("app.js")),
         "/explorer/bytes.js" => (SCRIPT, include_str!("bytes.js")),
