@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::ensure;
 use clap::Args;
-use fhs_genesis::Home;
+use fhs_genesis::{Genesis, Home};
 use fhs_rpc::Client;
 
 use crate::output::program_name;
@@ -54,6 +54,17 @@ impl HomeArg {
         );
         Ok(home)
     }
+}
+
+/// The home's genesis, with advice if it is not there yet.
+pub(crate) fn read_genesis(home: &Home) -> anyhow::Result<Genesis> {
+    let path = home.genesis_file();
+    ensure!(
+        path.try_exists().unwrap_or(true),
+        "there is no {}; copy the chain's genesis file there",
+        path.display()
+    );
+    Ok(Genesis::read(path)?)
 }
 
 /// The URL by which this machine reaches a server that listens on `address`.

@@ -4,7 +4,6 @@ use std::time::{Duration, Instant};
 use std::{future, io, thread};
 
 use clap::Args;
-use fhs_genesis::{Genesis, Home};
 use fhs_node::{Launch, LogFormat, Node};
 use futures::FutureExt;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -12,7 +11,7 @@ use serde_json::json;
 use tokio::sync::oneshot;
 
 use crate::applications::Applications;
-use crate::args::HomeArg;
+use crate::args::{HomeArg, read_genesis};
 use crate::exit::{self, Exit};
 use crate::output::Output;
 use crate::passphrase::PassphraseArg;
@@ -92,17 +91,6 @@ fn end_within(limit: Duration, exit: Exit) {
     };
     // Without the thread, the process still ends unless its output is blocked too.
     drop(thread::Builder::new().name("exit".into()).spawn(end));
-}
-
-/// The home's genesis, with advice if it is not there yet.
-pub(crate) fn read_genesis(home: &Home) -> anyhow::Result<Genesis> {
-    let path = home.genesis_file();
-    anyhow::ensure!(
-        path.try_exists().unwrap_or(true),
-        "there is no {}; copy the chain's genesis file there",
-        path.display()
-    );
-    Ok(home.read_genesis()?)
 }
 
 /// Completes at the first request to stop. A second signal, or a stuck shutdown, ends the process.

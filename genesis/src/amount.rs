@@ -6,7 +6,7 @@ use std::fmt;
 
 use serde::{Deserializer, Serializer, de};
 
-use crate::text;
+use crate::trim::trim;
 
 /// Text that is not an amount, or that could mean more than one.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -24,7 +24,7 @@ const NOT_WHOLE: &str = "is not a whole number; write digits only";
 /// Reads a whole number. Thousands separators and a fraction of zero are taken only where they
 /// can mean one thing: `1,000,000` and `25.00` are, `1,000` and `1E+18` are not.
 pub fn parse(text: &str) -> Result<u128, AmountError> {
-    let text = text::trim(text);
+    let text = trim(text);
     let error = |cause| AmountError { text: text.chars().take(48).collect(), cause };
     let too_large = |_| error("is too large for an amount, which has 128 bits");
     if is_digits(text) {

@@ -15,7 +15,9 @@ pub mod params;
 mod recoveries;
 mod settings;
 pub mod text;
+mod trim;
 pub mod validator;
+mod versions;
 
 pub use accounts::{Allocation, read_accounts_csv};
 pub use address::{Address, AddressError};
@@ -24,9 +26,4 @@ pub use genesis::Genesis;
 pub use home::{Home, Keys};
 pub use keys::{AccountKey, KeyFile, NetworkSecret, Passphrase, PublicKey, ValidatorSecret};
 pub use settings::parse_settings;
-
-/// The version of the genesis file and of `validator.json`.
-pub const GENESIS_VERSION: u64 = 1;
-
-/// The version of key files.
-pub const KEY_FILE_VERSION: u64 = 1;
+pub use versions::{GENESIS_VERSION, KEY_FILE_VERSION};

@@ -43,11 +43,3 @@ fn library() -> PathBuf {
         .find(|path| path.exists())
         .expect("libfaketime is missing: install the package faketime")
 }
-
-/// Removes the shared memory that libfaketime leaves when its process is killed. A later process
-/// with the same id would fail on it.
-pub(crate) fn clean_up_after(pid: u32) {
-    for name in ["faketime_shm", "sem.faketime_sem"] {
-        let _ = fs::remove_file(format!("/dev/shm/{name}_{pid}"));
-    }
-}

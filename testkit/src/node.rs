@@ -13,7 +13,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::{Fhs, Metrics, Rpc, clock, http_get, wait_for, wait_until};
+use crate::{Fhs, Metrics, Rpc, http_get, wait_for, wait_until};
 
 /// A node of a [`Cluster`](crate::Cluster). Threads may share it.
 #[derive(Debug)]
@@ -268,7 +268,7 @@ fn end(mut child: Child) -> io::Result<()> {
     if child.try_wait()?.is_none() {
         child.kill()?;
         // Until we wait for it, the id is still the child's.
-        clock::clean_up_after(child.id());
+        clean_up_faketime(child.id());
     }
     child.wait().map(drop)
 }
@@ -285,4 +285,12 @@ pub fn set_config(path: &Path, key: &str, value: impl Serialize) {
     });
     table.insert(last.into(), toml::Value::try_from(value).expect("TOML has no such value"));
     fs::write(path, config.to_string()).expect("cannot write config.toml");
+}
+
+/// Removes the shared memory that libfaketime leaves when its process is killed. A later process
+/// with the same id would fail on it.
+fn clean_up_faketime(pid: u32) {
+    for name in ["faketime_shm", "sem.faketime_sem"] {
+        let _ = fs::remove_file(format!("/dev/shm/{name}_{pid}"));
+    }
 }

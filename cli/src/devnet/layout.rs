@@ -13,7 +13,7 @@ use fhs_node::Config;
 use fhs_rpc::Client;
 use serde_json::Value;
 
-use super::Command;
+use super::flags::Command;
 use crate::applications::Applications;
 use crate::exit::Exit;
 use crate::init::{NewNode, config_at};
@@ -26,7 +26,7 @@ const PORT_GRACE: Duration = Duration::from_secs(2);
 const ACCOUNTS: usize = 10;
 const BALANCE: u128 = 10u128.pow(18);
 
-pub(super) struct Layout {
+pub(super) struct DevnetDir {
     pub(super) dir: PathBuf,
     pub(super) genesis: Genesis,
     pub(super) genesis_hash: Hash,
@@ -52,7 +52,7 @@ impl Member {
     }
 }
 
-impl Layout {
+impl DevnetDir {
     /// Makes whatever is missing. A bad flag or a busy port is found before anything is written.
     pub(super) fn prepare(flags: &Command, apps: &Applications) -> anyhow::Result<Self> {
         let (dir, genesis_file) = (&flags.dir, flags.dir.join("genesis.json"));

@@ -1,48 +1,18 @@
 //! `fhs devnet`: a whole chain on this machine, each node in a process of its own.
 
+mod flags;
 mod layout;
 mod processes;
 mod report;
 
-use std::path::PathBuf;
-
-use clap::Args;
-
-use self::layout::Layout;
+pub(crate) use self::flags::Command;
+use self::layout::DevnetDir;
 use self::processes::Processes;
 use self::report::Started;
 use crate::applications::Applications;
 use crate::exit::Exit;
-use crate::genesis::ChainArgs;
 use crate::output::Output;
 use crate::signals::Signals;
-
-#[derive(Args)]
-pub(crate) struct Command {
-    /// How many validators [default: 4]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=512))]
-    validators: Option<u16>,
-    /// How many followers, numbered after the validators [default: 0]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(..=512))]
-    followers: Option<u16>,
-    /// Where the chain's files go. An existing devnet there is resumed
-    #[arg(long, default_value = "devnet")]
-    dir: PathBuf,
-    /// Node i takes PORT + 10i for peers, and the next two for RPC and metrics [default: 7600]
-    #[arg(long, value_name = "PORT", value_parser = clap::value_parser!(u16).range(1..))]
-    base_port: Option<u16>,
-    #[command(flatten)]
-    chain: ChainArgs,
-    /// A setting for each new node's config.toml, such as storage.keep_blocks=1000
-    #[arg(long, value_name = "TABLE.KEY=VALUE")]
-    set: Vec<String>,
-    /// Write the files, and start nothing
-    #[arg(long)]
-    init_only: bool,
-    /// Commit one transaction once the nodes are up, to show that the chain works
-    #[arg(long, conflicts_with = "init_only")]
-    demo: bool,
-}
 
 impl Command {
     pub(crate) async fn run(self, apps: &Applications, out: &Output) -> anyhow::Result<()> {
@@ -53,7 +23,7 @@ impl Command {
             out.note(format_args!("{cause}: run these homes with a node that has it."));
         }
         let mut signals = Signals::listen()?;
-        let devnet = Layout::prepare(&self, apps)?;
+        let devnet = DevnetDir::prepare(&self, apps)?;
         if self.init_only {
             return report::print(&devnet, None, out);
         }

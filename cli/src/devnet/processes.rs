@@ -11,7 +11,7 @@ use futures::future::{join_all, select_all};
 use tokio::process::{Child, ChildStdin, Command};
 use tokio::time::{sleep, timeout};
 
-use super::layout::{Layout, Member};
+use super::layout::{DevnetDir, Member};
 use crate::output::{Output, program_name, shell_word};
 use crate::run::SHUTDOWN_LIMIT;
 use crate::signals::Signals;
@@ -29,7 +29,7 @@ pub(super) struct Processes<'a> {
 }
 
 impl<'a> Processes<'a> {
-    pub(super) fn spawn(devnet: &'a Layout) -> anyhow::Result<Self> {
+    pub(super) fn spawn(devnet: &'a DevnetDir) -> anyhow::Result<Self> {
         let (mut running, mut lifelines) = (Vec::new(), Vec::new());
         for node in &devnet.nodes {
             let mut child = spawn(node).with_context(|| format!("cannot start {}", node.name))?;

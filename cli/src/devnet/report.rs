@@ -4,7 +4,7 @@ use anyhow::ensure;
 use fhs_rpc::types::{Stage, TransactionStatus};
 use serde_json::json;
 
-use super::layout::{Layout, Member};
+use super::layout::{DevnetDir, Member};
 use crate::Plugin;
 use crate::args::local_url;
 use crate::output::{Output, fields, program_path, shell_word, table};
@@ -19,7 +19,7 @@ pub(super) struct Started {
 
 /// Commits the application's first transaction.
 pub(super) async fn demo(
-    devnet: &Layout,
+    devnet: &DevnetDir,
     plugin: &dyn Plugin,
 ) -> anyhow::Result<TransactionStatus> {
     let running = devnet.for_plugin()?;
@@ -34,7 +34,11 @@ pub(super) async fn demo(
     Ok(status)
 }
 
-pub(super) fn print(devnet: &Layout, started: Option<Started>, out: &Output) -> anyhow::Result<()> {
+pub(super) fn print(
+    devnet: &DevnetDir,
+    started: Option<Started>,
+    out: &Output,
+) -> anyhow::Result<()> {
     let demo = started.as_ref().and_then(|started| started.demo.as_ref());
     let genesis = &devnet.genesis;
     let header = ["node", "pid", "JSON-RPC and explorer", "/metrics and /health", "log"];

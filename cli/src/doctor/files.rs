@@ -9,9 +9,9 @@ use rustix::fs::{StatVfsMountFlags, statvfs};
 
 use super::Report;
 use crate::applications::Applications;
+use crate::args::read_genesis;
 use crate::output::shell_word;
 use crate::passphrase::PassphraseArg;
-use crate::run::read_genesis;
 use crate::settings::SettingsArgs;
 
 /// The public halves of a home's keys.

@@ -9,7 +9,8 @@ use fhs_rpc::types::{Base64, BlockTree, Detail, StateValue};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::{Paging, Question, layout};
+use super::layout;
+use super::question::{Paging, Question};
 use crate::proof::evidence_in;
 use crate::report::{Report, one_line};
 

@@ -13,7 +13,7 @@ use fhs_rpc::Client;
 use fhs_rpc::types::{Amount, Base64, Block, BlockId, Detail};
 use serde_json::json;
 
-use super::{Question, Reading};
+use super::question::{Question, Reading};
 use crate::proof::{Fact, Subject, Verifier, evidence_in, unverified};
 use crate::report::Report;
 

@@ -11,6 +11,7 @@ use fhs_rpc::{Client, ClientError, ErrorKind};
 use indicatif::ProgressBar;
 use serde::Serialize;
 
+use super::entry::log_entry;
 use super::sending::{RETRY_PAUSE, Sending};
 use crate::exit::Exit;
 use crate::input::{self, Encoding};
@@ -100,7 +101,7 @@ fn parse(file: Vec<u8>, encoding: Encoding, max_bytes: u64) -> anyhow::Result<Ve
         let bytes = encoding.decode(spelled)?;
         let size = bytes.len() as u64;
         ensure!(size <= max_bytes, "{size} bytes is over this chain's limit of {max_bytes}");
-        Ok(Entry { line, transaction: super::log_entry(bytes)? })
+        Ok(Entry { line, transaction: log_entry(bytes)? })
     };
     (1..)
         .zip(text.lines())

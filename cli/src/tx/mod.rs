@@ -1,5 +1,6 @@
 //! `fhs tx`: signs transactions and sends them.
 
+mod entry;
 mod fresh;
 mod lines;
 mod sending;
@@ -16,6 +17,7 @@ use fhs_ledger::accounts::{Call, MAX_KEY_BYTES, Signed};
 use fhs_rpc::Client;
 
 pub(crate) use self::lines::count_lines;
+use self::entry::log_entry;
 use self::sending::Sending;
 use self::signing::Signing;
 use crate::args::Rpc;
@@ -193,15 +195,6 @@ fn read_signed(source: &Path, raw: bool) -> anyhow::Result<Transaction> {
     }
     let text = input::read_text(source, 4 * MAX_VALUE_BYTES)?;
     let bytes = input::unwrap_base64(&text).with_context(|| input::name(source))?;
-    Ok(Transaction::new(bytes))
-}
-
-fn log_entry(bytes: Vec<u8>) -> anyhow::Result<Transaction> {
-    ensure!(!bytes.is_empty(), "an entry cannot be empty");
-    ensure!(
-        !SystemTransaction::is_system(&bytes),
-        "an entry cannot start like a system transaction"
-    );
     Ok(Transaction::new(bytes))
 }
 

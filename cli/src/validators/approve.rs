@@ -13,11 +13,10 @@ use serde_json::json;
 
 use super::proposal::{Proposal, Signed, Tally};
 use super::summary::Summary;
-use crate::args::HomeArg;
+use crate::args::{HomeArg, read_genesis};
 use crate::exit::Exit;
 use crate::output::{Output, shell_word};
 use crate::passphrase::PassphraseArg;
-use crate::run::read_genesis;
 
 #[derive(Args)]
 pub(crate) struct Command {

@@ -6,6 +6,7 @@ mod devnet;
 mod homes;
 mod manual;
 mod process;
+mod reference;
 mod upgrades;
 mod verdicts;
 

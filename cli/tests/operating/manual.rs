@@ -81,40 +81,6 @@ fn the_compose_ceremony_makes_one_chain_once() {
     assert_eq!(hashes[0]["validators"], 2);
 }
 
-const INTRODUCTION: &str = "\
-# Command line
-
-Every command takes `--json`, and then prints one JSON value on standard output: its result, or
-`{\"error\": {\"kind\", \"message\"}}`. Logs, progress and prompts go to standard error.
-
-This page is the program's own help. `FHS_TEST_UPDATE=1 make test` rewrites it.
-";
-
-fn document(fhs: &Fhs, command: &str, page: &mut String) {
-    let output = fhs.run(&words(&format!("{command} --help")));
-    let help: String = output.ok().lines().map(|line| line.trim_end().to_owned() + "\n").collect();
-    let level = if words(command).len() < 2 { "##" } else { "###" };
-    *page += &format!("\n{level} fhs{command}\n\n```text\n{help}```\n");
-    let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1);
-    for name in listed.map_while(|line| line.split_whitespace().next()) {
-        if name != "help" {
-            document(fhs, &format!("{command} {name}"), page);
-        }
-    }
-}
-
-#[test]
-fn the_command_reference_matches_the_help() {
-    let (_directory, fhs) = scratch();
-    let (path, mut page) = (format!("{ROOT}/docs/cli.md"), INTRODUCTION.to_owned());
-    document(&fhs, "", &mut page);
-    if env::var_os("FHS_TEST_UPDATE").is_some() {
-        fs::write(&path, &page).unwrap();
-    }
-    let is_current = fs::read_to_string(&path).unwrap() == page;
-    assert!(is_current, "docs/cli.md is out of date; run this test with FHS_TEST_UPDATE=1");
-}
-
 #[test]
 fn the_version_names_the_commit_and_the_formats() {
     let (_directory, fhs) = scratch();

@@ -27,6 +27,7 @@ fn the_document_fits_the_meta_schema_and_the_manual() {
     assert_eq!(schema_faults(&meta_schema(), &document), [""; 0]);
 
     let manual = include_str!("../../../docs/rpc.md");
+    let examples = include_str!("../../../docs/rpc-examples.md");
     for method in document["methods"].as_array().unwrap() {
         let params = method["params"].as_array().unwrap();
         assert!(params.iter().is_sorted_by_key(|param| param["required"] == false), "{method}");
@@ -41,6 +42,8 @@ fn the_document_fits_the_meta_schema_and_the_manual() {
         let row = format!("| `{}` | {} |", method["name"].as_str().unwrap(), params.join(", "))
             .replace("  ", " ");
         assert!(manual.contains(&row), "docs/rpc.md lacks the row {row}");
+        let heading = format!("### {}\n", method["name"].as_str().unwrap());
+        assert!(examples.contains(&heading), "docs/rpc-examples.md lacks {heading}");
     }
     for (name, error) in document["components"]["errors"].as_object().unwrap() {
         let retry = if error["data"]["retryable"] == true { "yes" } else { "no" };

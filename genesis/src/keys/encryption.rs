@@ -9,8 +9,7 @@ use icu_normalizer::{ComposingNormalizerBorrowed, DecomposingNormalizerBorrowed}
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use super::file::Hex;
-use super::{Seed, random};
+use super::secret::{Hex, Seed, random};
 use crate::text;
 
 /// The second setting that RFC 9106 recommends.

@@ -3,38 +3,13 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
-use zeroize::{Zeroize, Zeroizing};
+use serde::{Deserialize, Serialize};
+use zeroize::Zeroizing;
 
-use super::encryption::Encrypted;
-use super::{Passphrase, PublicKey, Seed};
+use super::encryption::{Encrypted, Passphrase};
+use super::public::{ACCOUNT, NETWORK, PublicKey, VALIDATOR};
+use super::secret::{Hex, Seed};
 use crate::{Error, KEY_FILE_VERSION, Problem, amount, text};
-
-/// Bytes written as hex, and wiped when dropped.
-#[derive(Clone, PartialEq)]
-pub(super) struct Hex<const N: usize>(pub(super) [u8; N]);
-
-impl<const N: usize> Drop for Hex<N> {
-    fn drop(&mut self) {
-        self.0.zeroize();
-    }
-}
-
-impl<const N: usize> Serialize for Hex<N> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(&Zeroizing::new(const_hex::encode(self.0)))
-    }
-}
-
-impl<'de, const N: usize> Deserialize<'de> for Hex<N> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let text = Zeroizing::new(String::deserialize(deserializer)?);
-        let digits = text::trim(&text);
-        const_hex::decode_to_array(digits.strip_prefix("0X").unwrap_or(digits))
-            .map(Self)
-            .map_err(|_| de::Error::custom(format_args!("expected {} hex digits", 2 * N)))
-    }
-}
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -122,9 +97,9 @@ impl Contents {
         }
         let bad = |cause: &dyn fmt::Display| Problem::at("public", cause);
         match &self.kind[..] {
-            "account" => self.public.parse().map(PublicKey::Account).map_err(|e| bad(&e)),
-            "network" => self.public.parse().map(PublicKey::Network).map_err(|e| bad(&e)),
-            "validator" => self.public.parse().map(PublicKey::Validator).map_err(|e| bad(&e)),
+            ACCOUNT => self.public.parse().map(PublicKey::Account).map_err(|e| bad(&e)),
+            NETWORK => self.public.parse().map(PublicKey::Network).map_err(|e| bad(&e)),
+            VALIDATOR => self.public.parse().map(PublicKey::Validator).map_err(|e| bad(&e)),
             _ => Err(Problem::at("kind", "expected account, network or validator")),
         }
     }

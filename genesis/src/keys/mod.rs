@@ -2,6 +2,8 @@
 
 mod encryption;
 mod file;
+mod public;
+mod secret;
 
 use std::fmt;
 use std::path::Path;
@@ -9,53 +11,14 @@ use std::sync::Arc;
 
 use ed25519_zebra::SigningKey;
 use fhs_consensus::crypto::{SecretKeys, Signer};
-use fhs_consensus::{NetworkKey, ProposalKey, Validator};
-use zeroize::{Zeroize, Zeroizing};
+use fhs_consensus::{NetworkKey, Validator};
+use zeroize::Zeroize;
 
 pub use self::encryption::Passphrase;
 pub use self::file::KeyFile;
+pub use self::public::PublicKey;
+use self::secret::{Seed, random};
 use crate::{Address, Error};
-
-type Seed = Zeroizing<[u8; 32]>;
-
-fn random<const N: usize>() -> [u8; N] {
-    let mut bytes = [0; N];
-    getrandom::fill(&mut bytes).expect("the operating system has a source of randomness");
-    bytes
-}
-
-/// The public half of a key, which a key file shows even when it is encrypted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum PublicKey {
-    /// Of an [`AccountKey`].
-    Account(Address),
-    /// Of a [`NetworkSecret`].
-    Network(NetworkKey),
-    /// Of a [`ValidatorSecret`].
-    Validator(ProposalKey),
-}
-
-impl PublicKey {
-    /// `account`, `network` or `validator`.
-    pub fn kind(&self) -> &'static str {
-        match self {
-            Self::Account(_) => AccountKey::KIND,
-            Self::Network(_) => NetworkSecret::KIND,
-            Self::Validator(_) => ValidatorSecret::KIND,
-        }
-    }
-}
-
-impl fmt::Display for PublicKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Account(address) => address.fmt(f),
-            Self::Network(key) => key.fmt(f),
-            Self::Validator(key) => key.fmt(f),
-        }
-    }
-}
 
 /// Signs an account's transactions.
 #[derive(Clone)]
@@ -160,10 +123,8 @@ impl ValidatorSecret {
 }
 
 macro_rules! secret {
-    ($name:ident, $kind:literal) => {
+    ($name:ident, $kind:expr) => {
         impl $name {
-            const KIND: &str = $kind;
-
             /// A new key from the operating system's randomness.
             pub fn generate() -> Self {
                 Self::from_seed(&Seed::new(random()))
@@ -188,7 +149,7 @@ macro_rules! secret {
 
             /// Takes the secret out of a key file that was read already.
             pub fn open(file: &KeyFile, passphrase: Option<&Passphrase>) -> Result<Self, Error> {
-                let key = Self::from_seed(&*file.seed(Self::KIND, passphrase)?);
+                let key = Self::from_seed(&*file.seed($kind, passphrase)?);
                 file.check_matches(key.public()).map(|()| key)
             }
         }
@@ -201,6 +162,6 @@ macro_rules! secret {
     };
 }
 
-secret!(AccountKey, "account");
-secret!(NetworkSecret, "network");
-secret!(ValidatorSecret, "validator");
+secret!(AccountKey, public::ACCOUNT);
+secret!(NetworkSecret, public::NETWORK);
+secret!(ValidatorSecret, public::VALIDATOR);

@@ -16,18 +16,13 @@ pub use write::{create, create_secret, replace};
 use serde::de::{DeserializeOwned, IntoDeserializer};
 use serde::{Deserialize, Deserializer};
 
+pub(crate) use crate::trim::trim;
+
 /// The size limit of every file but a genesis or a list of accounts.
 pub const SMALL_FILE_BYTES: u64 = 4 << 20;
 
 /// The size limit of a genesis or a list of accounts: about ten million accounts.
 pub(crate) const LARGE_FILE_BYTES: u64 = 1 << 30;
-
-/// Drops spaces from both ends, with the invisible characters that copying from a page brings.
-pub(crate) fn trim(text: &str) -> &str {
-    text.trim_matches(|c: char| {
-        c.is_whitespace() || matches!(c, '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}')
-    })
-}
 
 /// Reads a string without stray spaces.
 pub(crate) fn trimmed<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {

@@ -6,6 +6,7 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use toml::de::{DeTable, DeValue};
 
+use crate::trim::trim;
 use crate::{Error, Problem};
 
 /// Reads a JSON file of at most `max_bytes`, by the rules of [`parse_json`].
@@ -100,7 +101,7 @@ pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T, Problem> {
 
 fn trim_strings(value: &mut DeValue<'_>) {
     match value {
-        DeValue::String(text) => *text = super::trim(text).to_owned().into(),
+        DeValue::String(text) => *text = trim(text).to_owned().into(),
         DeValue::Array(items) => items.iter_mut().for_each(|item| trim_strings(item.get_mut())),
         DeValue::Table(table) => table.iter_mut().for_each(|(_, v)| trim_strings(v.get_mut())),
         _ => {}

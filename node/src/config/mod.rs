@@ -1,5 +1,6 @@
 //! `config.toml`: the settings that each node chooses for itself.
 
+mod file;
 mod overrides;
 mod tables;
 mod template;
@@ -7,9 +8,8 @@ mod template;
 mod tests;
 
 use std::net::SocketAddr;
-use std::path::Path;
 
-use fhs_genesis::{Error, Problem, text};
+use fhs_genesis::Problem;
 use serde::{Deserialize, Serialize};
 
 pub use self::tables::{LogConfig, LogFormat, MempoolConfig, MetricsConfig, StorageConfig};
@@ -37,22 +37,6 @@ pub struct Config {
 }
 
 impl Config {
-    /// Reads and checks a config file. Paths in it are relative to its directory.
-    pub fn read(path: &Path) -> Result<Self, Error> {
-        let text = text::read(path, text::SMALL_FILE_BYTES)?;
-        let mut config = Self::parse(&text).map_err(|problem| problem.in_file(path))?;
-        if let (Some(file), Some(directory)) = (&mut config.rpc.token_file, path.parent()) {
-            *file = directory.join(&*file);
-        }
-        Ok(config)
-    }
-
-    /// Writes a new config file, with every setting and what it is for.
-    pub fn write(&self, path: &Path) -> Result<(), Error> {
-        self.check().map_err(|problem| problem.in_file(path))?;
-        text::create(path, &template::render(self))
-    }
-
     /// Each address that the node listens on, with its setting.
     pub fn listeners(&self) -> [(&'static str, SocketAddr); 3] {
         [
@@ -79,11 +63,6 @@ impl Config {
             }
         }
         Ok(())
-    }
-
-    fn parse(text: &str) -> Result<Self, Problem> {
-        let config: Self = text::parse_toml(text).map_err(overrides::name_the_table)?;
-        config.check().map(|()| config)
     }
 }
 

@@ -1,11 +1,11 @@
 //! The typed client. Its methods are listed in [`crate::api`].
 
 mod error;
+mod limits;
 mod methods;
 mod subscription;
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use jsonrpsee::core::client::ClientT;
 use jsonrpsee::core::params::BatchRequestBuilder;
@@ -17,15 +17,8 @@ use serde_json::json;
 use serde_json::value::RawValue;
 
 pub use self::error::ClientError;
+use self::limits::{CALL_TIMEOUT, CONNECT_TIMEOUT, MAX_MESSAGE_BYTES};
 pub use self::subscription::Subscription;
-
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-
-/// Well above the time for which a node, by default, waits for a commit.
-const CALL_TIMEOUT: Duration = Duration::from_secs(60);
-
-/// The most that a node can make its client hold for one answer.
-const MAX_MESSAGE_BYTES: u32 = 128 << 20;
 
 /// A connection pool to one node. Clones share it.
 ///
@@ -92,7 +85,7 @@ impl Client {
         method: &str,
         params: &(impl Serialize + Sync),
     ) -> Result<T, ClientError> {
-        let params = Params(serde_json::value::to_raw_value(params));
+        let params = RawParams(serde_json::value::to_raw_value(params));
         self.http.request(method, params).await.map_err(|cause| ClientError::new(&self.url, cause))
     }
 
@@ -119,7 +112,7 @@ impl Client {
         params: &(impl Serialize + Sync),
     ) -> Result<Subscription<T>, ClientError> {
         let request = json!({ "jsonrpc": "2.0", "id": 1, "method": method, "params": params });
-        Subscription::open(self.clone(), request.to_string()).await
+        Subscription::open(self.url.clone(), &self.headers, request.to_string()).await
     }
 }
 
@@ -129,9 +122,9 @@ impl std::fmt::Debug for Client {
     }
 }
 
-struct Params(serde_json::Result<Box<RawValue>>);
+struct RawParams(serde_json::Result<Box<RawValue>>);
 
-impl ToRpcParams for Params {
+impl ToRpcParams for RawParams {
     fn to_rpc_params(self) -> serde_json::Result<Option<Box<RawValue>>> {
         self.0.map(Some)
     }

@@ -5,16 +5,18 @@
 
 use std::marker::PhantomData;
 use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::stream::{self, BoxStream, StreamExt};
 use jsonrpsee::core::ClientError as Failure;
 use jsonrpsee::core::client::{ReceivedMessage, TransportReceiverT, TransportSenderT};
+use jsonrpsee::http_client::HeaderMap;
 use jsonrpsee_client_transport::ws::{Url, WsTransportClientBuilder};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::{CONNECT_TIMEOUT, Client, MAX_MESSAGE_BYTES};
+use super::limits::{CALL_TIMEOUT, CONNECT_TIMEOUT, MAX_MESSAGE_BYTES};
 use crate::{ClientError, RpcError};
 
 /// A node that is silent for this long is pinged, and after as long again given up.
@@ -45,23 +47,27 @@ enum Ending {
 
 /// A stream of notifications. Dropping it closes its connection.
 pub struct Subscription<T> {
-    client: Client,
+    url: Arc<str>,
     messages: BoxStream<'static, Result<Vec<u8>, Failure>>,
     item: PhantomData<fn() -> T>,
 }
 
 impl<T: DeserializeOwned> Subscription<T> {
-    pub(super) async fn open(client: Client, request: String) -> Result<Self, ClientError> {
+    pub(super) async fn open(
+        url: Arc<str>,
+        headers: &HeaderMap,
+        request: String,
+    ) -> Result<Self, ClientError> {
         let opening = async {
-            let mut messages = connect(&client, request).await?;
+            let mut messages = connect(&url, headers, request).await?;
             let reply = messages.next().await.ok_or(Failure::InvalidSubscriptionId)??;
             Ok::<_, Failure>((serde_json::from_slice::<Reply>(&reply)?, messages))
         };
-        let opened = tokio::time::timeout(super::CALL_TIMEOUT, opening).await;
+        let opened = tokio::time::timeout(CALL_TIMEOUT, opening).await;
         let opened = opened.unwrap_or(Err(Failure::RequestTimeout));
-        match opened.map_err(|cause| ClientError::new(&client.url, cause))? {
+        match opened.map_err(|cause| ClientError::new(&url, cause))? {
             (Reply { error: Some(error) }, _) => Err(error.into()),
-            (_, messages) => Ok(Self { client, messages, item: PhantomData }),
+            (_, messages) => Ok(Self { url, messages, item: PhantomData }),
         }
     }
 
@@ -76,7 +82,7 @@ impl<T: DeserializeOwned> Subscription<T> {
             Ok(Ok(item)) => return Ok(Some(item)),
             Ok(Err(Ending::End(_))) => Ok(None),
             Ok(Err(Ending::Error(error))) => Err(error.into()),
-            Err(cause) => Err(ClientError::new(&self.client.url, cause)),
+            Err(cause) => Err(ClientError::new(&self.url, cause)),
         };
         self.messages = stream::empty().boxed();
         item
@@ -94,7 +100,7 @@ impl<T: DeserializeOwned> Subscription<T> {
 
 impl<T> std::fmt::Debug for Subscription<T> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.debug_struct("Subscription").field("url", &self.client.url).finish_non_exhaustive()
+        f.debug_struct("Subscription").field("url", &self.url).finish_non_exhaustive()
     }
 }
 
@@ -104,16 +110,17 @@ fn lost(cause: impl std::error::Error + Send + Sync + 'static) -> Failure {
 
 /// Opens a WebSocket, sends `request`, and gives all that comes back.
 async fn connect(
-    client: &Client,
+    url: &str,
+    headers: &HeaderMap,
     request: String,
 ) -> Result<BoxStream<'static, Result<Vec<u8>, Failure>>, Failure> {
-    let url = Url::parse(&client.url.replacen("http", "ws", 1)).map_err(lost)?;
+    let url = Url::parse(&url.replacen("http", "ws", 1)).map_err(lost)?;
     let builder = WsTransportClientBuilder::default()
         .connection_timeout(CONNECT_TIMEOUT)
         .max_response_size(MAX_MESSAGE_BYTES)
         // No redirect is followed, since the token would go along.
         .max_redirections(1)
-        .set_headers((*client.headers).clone());
+        .set_headers(headers.clone());
     let (mut sender, receiver) = builder.build(url).await.map_err(lost)?;
     sender.send(request).await.map_err(lost)?;
     let messages = stream::unfold((sender, receiver), |(mut sender, mut receiver)| async move {

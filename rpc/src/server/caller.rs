@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use fhs_monitoring::RpcLimit;
+use serde_json::{Map, Value};
 use tokio_util::sync::CancellationToken;
 
 use super::backend::Backend;
 use super::commits::Commits;
 use super::config::Config;
-use super::handler::GenesisFile;
 use super::quota::{Lease, Quota, Quotas};
 use super::reader::{Lane, Reader};
 use crate::{ErrorKind, RpcError};
@@ -22,27 +22,27 @@ pub(super) struct Services {
     pub(super) quotas: Arc<Quotas>,
     pub(super) reader: Reader,
     pub(super) commits: Commits,
-    pub(super) genesis: GenesisFile,
+    pub(super) genesis_head: Map<String, Value>,
     pub(super) stopping: CancellationToken,
 }
 
 #[derive(Clone)]
 pub(super) struct Caller {
-    pub(super) shared: Arc<Services>,
+    pub(super) services: Arc<Services>,
     pub(super) quota: Quota,
 }
 
 impl Caller {
     pub(super) fn backend(&self) -> &Backend {
-        &self.shared.backend
+        &self.services.backend
     }
 
     pub(super) fn config(&self) -> &Config {
-        &self.shared.config
+        &self.services.config
     }
 
     pub(super) fn quotas(&self) -> &Quotas {
-        &self.shared.quotas
+        &self.services.quotas
     }
 
     pub(super) async fn read<T: Send + 'static>(
@@ -50,7 +50,7 @@ impl Caller {
         lane: Lane,
         read: impl FnOnce(&Backend) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        self.shared.reader.run(lane, read).await
+        self.services.reader.run(lane, read).await
     }
 
     /// Leases `size` bytes of an answer that has `total` bytes with them.

@@ -1,12 +1,12 @@
 //! Follows the node's commits, for the calls and subscriptions that wait on them.
 
+use std::collections::HashMap;
 use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use fhs_consensus::{Hash, Height};
 use fhs_ledger::store::Executed;
-use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::broadcast::{self, error::RecvError};
 use tokio::sync::{mpsc, watch};

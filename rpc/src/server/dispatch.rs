@@ -3,13 +3,13 @@
 //! jsonrpsee runs no notifications, takes only some ids, and runs a batch's calls one by one. So it
 //! gets each call by itself and under the id 0, and the client's id is put back in the answer.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
 use bytes::Bytes;
 use fhs_monitoring::{MethodMetrics, Metrics};
-use foldhash::HashMap;
 use http_body_util::{BodyExt, Full};
 use jsonrpsee::server::http::call_with_service_builder;
 use jsonrpsee::server::middleware::rpc::{
@@ -24,7 +24,7 @@ use super::caller::Caller;
 use super::config::Config;
 use super::envelope::{self, Call};
 use super::feed::Subscriber;
-use super::message::Message;
+use super::message::Outgoing;
 use super::openrpc::DISCOVER;
 use super::params::excerpt;
 use super::quota::{Lease, Resource};
@@ -78,7 +78,7 @@ impl Exchange {
     }
 
     /// Carries out `request`, whose memory `lease` holds. Notifications get no answer.
-    pub(super) async fn answer(self, request: Vec<u8>, lease: Lease) -> Option<Message> {
+    pub(super) async fn answer(self, request: Vec<u8>, lease: Lease) -> Option<Outgoing> {
         let (parsed, exchange) = (envelope::parse(&request, &self.caller), Arc::new(self));
         drop(request);
         let answer = match parsed {
@@ -91,7 +91,7 @@ impl Exchange {
                 // All at once, or a call that waits for its commit would hold up the rest.
                 let answers = calls.into_iter().map(|call| exchange.single(call));
                 let answers = futures::future::join_all(answers).await.into_iter().flatten();
-                Message::list(answers.collect()).map(|list| list.holding(lease))
+                Outgoing::list(answers.collect()).map(|list| list.holding(lease))
             }
             Err(refusal) => Some(refusal),
         };
@@ -99,7 +99,7 @@ impl Exchange {
         answer.map(|answer| answer.holding(lease))
     }
 
-    async fn single(self: &Arc<Self>, call: Result<Call, Message>) -> Option<Message> {
+    async fn single(self: &Arc<Self>, call: Result<Call, Outgoing>) -> Option<Outgoing> {
         let Call { id, text } = match call {
             Ok(call) => call,
             Err(refusal) => return Some(refusal),
@@ -122,7 +122,7 @@ impl Exchange {
             return Some(envelope::not_a_request(id.as_deref(), cause));
         };
         let body = body.collect().await.expect("the body is in memory").to_bytes();
-        Some(Message::answer(&id?, &body).holding(lease))
+        Some(Outgoing::answer(&id?, &body).holding(lease))
     }
 
     /// Counts an answer of `size` bytes against the limits.

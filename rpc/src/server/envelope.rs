@@ -5,7 +5,7 @@ use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::value::RawValue;
 
 use super::caller::Caller;
-use super::message::Message;
+use super::message::Outgoing;
 use super::params::{self, ListError};
 use super::quota::{CALL_BYTES, Lease, Resource};
 use crate::ErrorKind;
@@ -13,7 +13,7 @@ use crate::ErrorKind;
 pub(super) enum Request {
     Single(Call),
     /// Each entry is a call, or the answer that refuses it.
-    Batch(Vec<Result<Call, Message>>, Lease),
+    Batch(Vec<Result<Call, Outgoing>>, Lease),
 }
 
 pub(super) struct Call {
@@ -38,7 +38,7 @@ fn present<'a, 'de: 'a, D: Deserializer<'de>>(json: D) -> Result<Option<&'a RawV
 }
 
 /// Reads a request, or gives the answer that refuses all of it.
-pub(super) fn parse(request: &[u8], caller: &Caller) -> Result<Request, Message> {
+pub(super) fn parse(request: &[u8], caller: &Caller) -> Result<Request, Outgoing> {
     let json = str::from_utf8(request).map_err(not_json)?.trim_ascii_start();
     if !json.starts_with('[') {
         return call(json).map(Request::Single);
@@ -58,7 +58,7 @@ pub(super) fn parse(request: &[u8], caller: &Caller) -> Result<Request, Message>
     Ok(Request::Batch(calls.iter().map(|json| call(json.get())).collect(), lease))
 }
 
-fn call(json: &str) -> Result<Call, Message> {
+fn call(json: &str) -> Result<Call, Outgoing> {
     if !json.starts_with('{') {
         serde_json::from_str::<&RawValue>(json).map_err(not_json)?;
         return Err(not_a_request(None, "expected an object"));
@@ -77,11 +77,11 @@ fn call(json: &str) -> Result<Call, Message> {
     Ok(Call { id: id.map(RawValue::to_owned), text })
 }
 
-fn not_json(cause: impl std::fmt::Display) -> Message {
+fn not_json(cause: impl std::fmt::Display) -> Outgoing {
     ErrorKind::Parse.error(format!("not JSON: {cause}")).into()
 }
 
-pub(super) fn not_a_request(id: Option<&RawValue>, cause: &str) -> Message {
+pub(super) fn not_a_request(id: Option<&RawValue>, cause: &str) -> Outgoing {
     let error = ErrorKind::InvalidRequest.error(format!("not a JSON-RPC 2.0 request: {cause}"));
-    Message::error(id.unwrap_or(RawValue::NULL), &error)
+    Outgoing::error(id.unwrap_or(RawValue::NULL), &error)
 }

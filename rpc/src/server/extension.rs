@@ -32,14 +32,13 @@ use super::feed::{Dialect, Step, to_json};
 use super::handler;
 use super::node::{Admission, Refusal, Whereabouts};
 use super::reader::Lane;
-use super::registry::Registry;
-use super::served::Api;
+use super::registry::MethodTable;
 use crate::types::{Outcome, Status, TransactionStatus};
 use crate::{ErrorKind, RpcError};
 
 /// An application's methods. A node does not start if one has the name of an `fhs_` method.
 #[derive(Clone, Default)]
-pub struct Methods(pub(super) Registry);
+pub struct Methods(pub(super) MethodTable);
 
 impl Methods {
     /// None yet.
@@ -138,7 +137,7 @@ impl Chain {
 
     /// Completes once the block at `height` has been committed and executed.
     pub async fn reached(&self, height: Height) {
-        let mut blocks = self.0.shared.commits.blocks();
+        let mut blocks = self.0.services.commits.blocks();
         while self.0.backend().store.height() < height && blocks.changed().await.is_ok() {}
     }
 

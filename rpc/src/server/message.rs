@@ -6,12 +6,12 @@ use super::quota::Lease;
 use crate::RpcError;
 
 /// A finished message, which holds its memory until it has been sent.
-pub(super) struct Message {
+pub(super) struct Outgoing {
     text: Vec<u8>,
     leases: Vec<Lease>,
 }
 
-impl Message {
+impl Outgoing {
     pub(super) fn new(text: Vec<u8>) -> Self {
         Self { text, leases: Vec::new() }
     }
@@ -49,13 +49,13 @@ impl Message {
 }
 
 /// The answer to a request that is refused whole.
-impl From<RpcError> for Message {
+impl From<RpcError> for Outgoing {
     fn from(error: RpcError) -> Self {
         Self::error(RawValue::NULL, &error)
     }
 }
 
-impl AsRef<[u8]> for Message {
+impl AsRef<[u8]> for Outgoing {
     fn as_ref(&self) -> &[u8] {
         &self.text
     }

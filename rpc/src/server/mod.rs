@@ -41,8 +41,6 @@ pub use self::config::Config;
 use self::dispatch::Dispatcher;
 pub use self::error::ServerError;
 use self::extension::Methods;
-use self::feed::Feed;
-use self::handler::GenesisFile;
 pub use self::node::{Admission, Event, Node, NodeStatus, Refusal, Tree, Whereabouts};
 use self::quota::Quotas;
 use self::reader::Reader;
@@ -76,7 +74,7 @@ impl Listener {
 #[must_use = "dropping the server stops it"]
 pub struct Server {
     address: SocketAddr,
-    shared: Arc<Services>,
+    services: Arc<Services>,
     tasks: JoinSet<()>,
     runtime: Option<Runtime>,
 }
@@ -100,25 +98,26 @@ impl Server {
             .build()
             .map_err(ServerError::Threads)?;
         let events = backend.node.events();
-        let shared = Arc::new(Services {
+        let services = Arc::new(Services {
             quotas: Arc::new(Quotas::new(config.clone(), backend.metrics.clone())),
             reader: Reader::new(backend.clone(), read_threads),
             commits: Commits::default(),
-            genesis: GenesisFile::new(backend.genesis.clone()),
+            genesis_head: handler::genesis_head(&backend.genesis),
             stopping: CancellationToken::new(),
             config,
             backend,
         });
         let (handle, tasks) = (runtime.handle().clone(), JoinSet::new());
-        let mut server = Self { address, shared: shared.clone(), tasks, runtime: Some(runtime) };
+        let mut server =
+            Self { address, services: services.clone(), tasks, runtime: Some(runtime) };
         let _entered = handle.enter();
         let socket = tokio::net::TcpListener::from_std(socket)
             .map_err(|source| ServerError::Listen { address, source })?;
-        if !address.ip().is_loopback() && shared.config.token_file.is_none() {
+        if !address.ip().is_loopback() && services.config.token_file.is_none() {
             tracing::warn!(%address, "JSON-RPC is open to other machines and asks for no token");
         }
-        server.tasks.spawn(transport::accept(socket, access, dispatcher, shared.clone()));
-        server.tasks.spawn(async move { shared.commits.follow(events).await });
+        server.tasks.spawn(transport::accept(socket, access, dispatcher, services.clone()));
+        server.tasks.spawn(async move { services.commits.follow(events).await });
         Ok(server)
     }
 
@@ -145,8 +144,8 @@ impl Server {
     /// the [`Backend`].
     pub async fn stop(mut self) {
         self.tasks.shutdown().await;
-        self.shared.stopping.cancel();
-        let _ = tokio::time::timeout(GRACE, self.shared.quotas.drained()).await;
+        self.services.stopping.cancel();
+        let _ = tokio::time::timeout(GRACE, self.services.quotas.drained()).await;
         if let Some(runtime) = self.runtime.take() {
             let _ = tokio::task::spawn_blocking(|| runtime.shutdown_timeout(GRACE)).await;
         }

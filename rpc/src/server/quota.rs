@@ -1,13 +1,13 @@
 //! What clients may hold at once, each and together: connections, subscriptions and memory. Also
 //! how fast each may call.
 
+use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use fhs_monitoring::{Metrics, RpcLimit};
-use foldhash::HashMap;
 use parking_lot::Mutex;
 
 use super::config::Config;
@@ -56,13 +56,14 @@ pub(super) struct Quotas {
     config: Config,
     metrics: Arc<Metrics>,
     usage: Usage,
-    clients: Mutex<HashMap<IpAddr, Arc<Tally>>>,
+    clients: Mutex<HashMap<IpAddr, Arc<ClientUsage>>>,
 }
 
 /// What one client has in use.
-struct Tally {
+struct ClientUsage {
     usage: Usage,
-    /// When its calls so far would have been made at the allowed rate.
+    /// When its calls so far would have been made at the allowed rate. This one instant is the whole
+    /// rate limiter, which is ours because a batch must be able to overdraw it.
     paid_until: Mutex<Instant>,
 }
 
@@ -74,16 +75,16 @@ impl Quotas {
     /// The quota of the client at `address`.
     pub(super) fn of(self: &Arc<Self>, address: IpAddr) -> Quota {
         let is_limited = self.config.limit_loopback || !address.to_canonical().is_loopback();
-        let tally = is_limited.then(|| {
+        let client = is_limited.then(|| {
             let mut clients = self.clients.lock();
             if clients.len() >= REMEMBERED_CLIENTS + self.config.max_connections.get() as usize {
-                clients.retain(|_, tally| Arc::strong_count(tally) > 1);
+                clients.retain(|_, client| Arc::strong_count(client) > 1);
             }
             let fresh =
-                || Tally { usage: Usage::default(), paid_until: Mutex::new(Instant::now()) };
+                || ClientUsage { usage: Usage::default(), paid_until: Mutex::new(Instant::now()) };
             clients.entry(client_of(address)).or_insert_with(|| Arc::new(fresh())).clone()
         });
-        Quota { all: self.clone(), tally }
+        Quota { all: self.clone(), client }
     }
 
     /// Completes when no request or answer is held.
@@ -133,7 +134,7 @@ fn client_of(address: IpAddr) -> IpAddr {
 pub(super) struct Quota {
     all: Arc<Quotas>,
     /// None if the limits on one client do not hold for it.
-    tally: Option<Arc<Tally>>,
+    client: Option<Arc<ClientUsage>>,
 }
 
 impl Quota {
@@ -150,9 +151,9 @@ impl Quota {
 
     /// Counts `calls`, unless the client has used up its burst. A batch may overdraw it.
     pub(super) fn pace(&self, calls: usize) -> Result<(), RpcError> {
-        let Some(tally) = &self.tally else { return Ok(()) };
+        let Some(client) = &self.client else { return Ok(()) };
         let (now, rate) = (Instant::now(), self.all.config.max_client_calls_per_second.get());
-        let mut paid_until = tally.paid_until.lock();
+        let mut paid_until = client.paid_until.lock();
         if *paid_until >= now + BURST {
             let message = format!("over {rate} calls a second (rpc.max_client_calls_per_second)");
             return Err(self.all.refuse(RpcLimit::Busy, ErrorKind::RateLimited, message));
@@ -163,9 +164,9 @@ impl Quota {
 
     /// Counts `calls` that have been let through already.
     pub(super) fn charge(&self, calls: usize) {
-        if let Some(tally) = &self.tally {
+        if let Some(client) = &self.client {
             let rate = self.all.config.max_client_calls_per_second.get();
-            *tally.paid_until.lock() += Duration::from_secs(calls as u64) / rate;
+            *client.paid_until.lock() += Duration::from_secs(calls as u64) / rate;
         }
     }
 }
@@ -180,7 +181,7 @@ pub(super) struct Lease {
 impl Lease {
     /// Makes it hold at least `amount`.
     pub(super) fn grow_to(&mut self, amount: usize) -> Result<(), RpcError> {
-        let (Quota { all, tally }, resource) = (&self.quota, self.resource);
+        let (Quota { all, client }, resource) = (&self.quota, self.resource);
         let Some(more) = amount.checked_sub(self.amount).filter(|&more| more > 0) else {
             return Ok(());
         };
@@ -193,7 +194,7 @@ impl Lease {
         if !all.usage.take(resource, more, total) {
             return refuse("the node", total_key);
         }
-        if tally.as_ref().is_some_and(|tally| !tally.usage.take(resource, more, share)) {
+        if client.as_ref().is_some_and(|client| !client.usage.take(resource, more, share)) {
             all.usage.give_back(resource, more);
             return refuse("this client", share_key);
         }
@@ -229,11 +230,11 @@ impl Lease {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        let Quota { all, tally } = &self.quota;
+        let Quota { all, client } = &self.quota;
         all.usage.give_back(self.resource, self.amount);
         all.show(self.resource, -(self.amount as i64));
-        if let Some(tally) = tally {
-            tally.usage.give_back(self.resource, self.amount);
+        if let Some(client) = client {
+            client.usage.give_back(self.resource, self.amount);
         }
     }
 }

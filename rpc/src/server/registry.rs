@@ -17,15 +17,15 @@ type Answer<T> = Result<T, ErrorObjectOwned>;
 const NEW_NAME: &str = "two methods have one name";
 
 #[derive(Clone)]
-pub(super) struct Registry(pub(super) RpcModule<()>);
+pub(super) struct MethodTable(pub(super) RpcModule<()>);
 
-impl Default for Registry {
+impl Default for MethodTable {
     fn default() -> Self {
         Self(RpcModule::new(()))
     }
 }
 
-impl Registry {
+impl MethodTable {
     pub(super) fn method<T, F>(
         &mut self,
         name: &'static str,

@@ -14,7 +14,7 @@ use super::caller::Caller;
 use super::feed::{Dialect, Feed};
 use super::openrpc::{DISCOVER, OpenRpc};
 use super::params::{Param, arguments};
-use super::registry::Registry;
+use super::registry::MethodTable;
 use crate::RpcError;
 use crate::types::*;
 
@@ -22,8 +22,8 @@ const UNSUBSCRIBE: &str = "fhs_unsubscribe";
 const DIALECT: Dialect = Dialect { notification: "fhs_subscription", id: SubscriptionId::Num };
 
 /// The API's methods, together with an application's own.
-pub(super) fn module(own: &Registry) -> Result<jsonrpsee::Methods, RegisterMethodError> {
-    let (mut registry, names) = (Registry::default(), own.0.method_names().collect());
+pub(super) fn module(own: &MethodTable) -> Result<jsonrpsee::Methods, RegisterMethodError> {
+    let (mut registry, names) = (MethodTable::default(), own.0.method_names().collect());
     register(&mut registry);
     let document =
         Arc::new(LazyLock::new(|| Arc::<RawValue>::from(OpenRpc::assemble(describe, names))));
@@ -63,7 +63,7 @@ macro_rules! serve {
         }
 
         /// Adds every method to `registry`.
-        fn register(registry: &mut Registry) {
+        fn register(registry: &mut MethodTable) {
             $(registry.method($name, |params, caller: Caller| async move {
                 let [$($param),*] = arguments(&params, [$(stringify!($param)),*])?;
                 $(let $param = Param::read(stringify!($param), $param)?;)*

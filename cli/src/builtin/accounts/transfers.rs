@@ -61,7 +61,7 @@ pub(super) struct Transfers {
 }
 
 /// A transfer that is not signed yet.
-struct Draft {
+struct Planned {
     from: usize,
     nonce: u64,
     to: usize,
@@ -91,14 +91,14 @@ impl Transfers {
         (0..lanes).map(lane).collect()
     }
 
-    fn draft(&mut self) -> Draft {
+    fn draft(&mut self) -> Planned {
         let sender = rand::random_range(0..self.senders.len());
         let (from, nonce) = self.senders[sender];
         self.senders[sender].1 += 1;
-        Draft { from, nonce, to: rand::random_range(0..self.accounts.addresses.len()) }
+        Planned { from, nonce, to: rand::random_range(0..self.accounts.addresses.len()) }
     }
 
-    fn sign(&self, Draft { from, nonce, to }: Draft) -> Transaction {
+    fn sign(&self, Planned { from, nonce, to }: Planned) -> Transaction {
         self.accounts.transfer(&self.accounts.key(from), nonce, to, 1)
     }
 }

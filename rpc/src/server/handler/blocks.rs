@@ -4,13 +4,14 @@ use fhs_consensus::{self as consensus, Hash, Header, Height, Signers, Transition
 use fhs_ledger::store::Executed as ExecutedBlock;
 use fhs_ledger::{Receipt, Store};
 
-use super::Result;
 use super::chain::missing_epoch;
 use super::history::{self, Contents};
 use super::paging::{ITEM_BYTES, Paging};
+use crate::server::backend::Backend;
+use crate::server::caller::Result;
+use crate::server::node::Tree;
 use crate::server::params::invalid;
 use crate::server::reader::pruned;
-use crate::server::{Backend, Tree};
 use crate::types::{
     AggQc, Base64, Block, BlockId, BlockTree, Detail, Executed, Page, Qc, Time, TransactionStatus,
 };

@@ -1,15 +1,13 @@
 //! The node, its peers and mempool, genesis, validators and primaries.
 
-use std::sync::Arc;
-
 use fhs_consensus::{ChainState, NetworkKey, View};
 use fhs_genesis::Genesis;
 use serde_json::{Map, Value, json};
 
-use super::Result;
 use super::paging::{ITEM_BYTES, Paging};
 use crate::ErrorKind;
-use crate::server::Backend;
+use crate::server::backend::Backend;
+use crate::server::caller::Result;
 use crate::server::reader::internal;
 use crate::types::{Epoch, GenesisPage, Mempool, Page, Peer, Primary, Reason, Status, Time};
 
@@ -104,28 +102,24 @@ pub(super) fn primaries(backend: &Backend, paging: &Paging) -> Result<Page<Prima
     paging.fill(first..u64::MAX, read, |view| view.to_string())
 }
 
-/// The genesis file, ready to be served a page at a time: it may list millions of accounts.
-pub(in crate::server) struct GenesisFile {
-    whole: Arc<Genesis>,
-    without_accounts: Map<String, Value>,
+/// The genesis file without its accounts, of which there may be millions.
+pub(in crate::server) fn genesis_head(genesis: &Genesis) -> Map<String, Value> {
+    let mut head = genesis.clone();
+    head.accounts = Vec::new();
+    json!(head).as_object().cloned().unwrap_or_default()
 }
 
-impl GenesisFile {
-    pub(in crate::server) fn new(whole: Arc<Genesis>) -> Self {
-        let mut head = Genesis::clone(&whole);
-        head.accounts = Vec::new();
-        let without_accounts = json!(head).as_object().cloned().unwrap_or_default();
-        Self { whole, without_accounts }
-    }
-
-    pub(super) fn page(&self, backend: &Backend, paging: &Paging) -> Result<GenesisPage> {
-        let accounts = self.whole.accounts.iter().enumerate().skip(paging.cursor()?.unwrap_or(0));
-        let read = |(_, account)| Ok((json!(account), ITEM_BYTES));
-        let Page { items, next, .. } =
-            paging.fill(accounts, read, |(position, _)| position.to_string())?;
-        let mut genesis = self.without_accounts.clone();
-        genesis.insert("accounts".into(), items.into());
-        let genesis_hash = backend.store.chain().epoch().spec().genesis_hash();
-        Ok(GenesisPage { genesis_hash, genesis, next })
-    }
+pub(super) fn genesis(
+    head: &Map<String, Value>,
+    backend: &Backend,
+    paging: &Paging,
+) -> Result<GenesisPage> {
+    let accounts = backend.genesis.accounts.iter().enumerate().skip(paging.cursor()?.unwrap_or(0));
+    let read = |(_, account)| Ok((json!(account), ITEM_BYTES));
+    let Page { items, next, .. } =
+        paging.fill(accounts, read, |(position, _)| position.to_string())?;
+    let mut genesis = head.clone();
+    genesis.insert("accounts".into(), items.into());
+    let genesis_hash = backend.store.chain().epoch().spec().genesis_hash();
+    Ok(GenesisPage { genesis_hash, genesis, next })
 }

@@ -15,11 +15,12 @@ use tokio::sync::watch;
 use super::blocks::{self, kept};
 use super::history::{self, Contents};
 use super::paging::ITEM_BYTES;
-use super::{Caller, Result};
+use crate::server::backend::Backend;
+use crate::server::caller::{Caller, Result};
 use crate::server::commits::Recent;
+use crate::server::feed::Feed;
 use crate::server::feed::Step;
 use crate::server::reader::{Lane, pruned};
-use crate::server::{Backend, Feed};
 use crate::types::{Blacklist, Block, Detail, Stage, TransactionStatus};
 
 /// A subscription that is behind reads ahead until it has this much, or has taken this long.
@@ -126,7 +127,7 @@ impl<T: Topic> Follower<T> {
         topic: T,
         next: Height,
     ) -> impl Stream<Item = Result<Step<T::Item>>> + use<T> {
-        let blocks = caller.shared.commits.blocks();
+        let blocks = caller.services.commits.blocks();
         let follower = Self { caller: caller.clone(), topic, blocks, next, ahead: VecDeque::new() };
         stream::unfold(follower, |mut follower| async {
             let step =
@@ -219,7 +220,7 @@ pub(super) fn blacklist(caller: &Caller) -> Feed<Blacklist> {
 
 pub(super) fn transaction(caller: &Caller, hash: Hash) -> Feed<TransactionStatus> {
     let state =
-        (caller.clone(), caller.shared.commits.watch(vec![hash]), None::<TransactionStatus>);
+        (caller.clone(), caller.services.commits.watch(vec![hash]), None::<TransactionStatus>);
     Feed::new(stream::try_unfold(state, move |(caller, mut watch, shown)| async move {
         match shown.as_ref().map(|shown| shown.status) {
             Some(Stage::Committed | Stage::Failed) => return Ok(None),

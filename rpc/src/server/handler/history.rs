@@ -5,9 +5,9 @@ use fhs_consensus::{Header, Height, SystemTransaction, Transaction};
 use fhs_genesis::Address;
 use fhs_ledger::{Application, Description, Receipt, Store, StoreError};
 
-use super::Result;
 use super::paging::{ITEM_BYTES, Paging};
-use crate::server::Backend;
+use crate::server::backend::Backend;
+use crate::server::caller::Result;
 use crate::server::reader::internal;
 use crate::types::{Amount, Page, Stage, Time, TransactionStatus};
 

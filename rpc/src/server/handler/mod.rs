@@ -14,18 +14,19 @@ use fhs_consensus::{Hash, Transaction};
 use fhs_genesis::Address;
 use fhs_ledger::accounts::{account_key, record_key};
 
-pub(super) use self::chain::{GenesisFile, status};
+pub(super) use self::chain::{genesis_head, status};
 use self::paging::Paging;
+use super::backend::Backend;
 use super::caller::{Caller, Result};
+use super::feed::Feed;
 use super::reader::Lane::{Long, Short};
 use super::served::Api;
-use super::{Backend, Feed};
 use crate::ErrorKind;
 use crate::types::*;
 
 impl Caller {
     fn paging(&self, cursor: Option<String>, limit: Option<u32>) -> Result<Paging> {
-        Paging::new(&self.shared.config, cursor, limit)
+        Paging::new(&self.services.config, cursor, limit)
     }
 
     /// Refuses a question about records, or the layout of accounts, on any other chain.
@@ -45,7 +46,7 @@ impl Api for Caller {
     }
 
     async fn genesis(&self, cursor: Option<String>, limit: Option<u32>) -> Result<GenesisPage> {
-        self.shared.genesis.page(self.backend(), &self.paging(cursor, limit)?)
+        chain::genesis(&self.services.genesis_head, self.backend(), &self.paging(cursor, limit)?)
     }
 
     async fn peers(&self, cursor: Option<String>, limit: Option<u32>) -> Result<Page<Peer>> {

@@ -3,8 +3,8 @@
 use std::str::FromStr;
 use std::time::{Duration, Instant};
 
-use super::Result;
-use crate::server::Config;
+use crate::server::caller::Result;
+use crate::server::config::Config;
 use crate::server::params::invalid;
 use crate::types::Page;
 

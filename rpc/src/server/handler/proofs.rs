@@ -9,8 +9,8 @@ use fhs_ledger::proof::Proof;
 use super::blocks::height_of;
 use super::chain::missing_epoch;
 use super::paging::Paging;
-use super::{Caller, Result};
-use crate::server::Backend;
+use crate::server::backend::Backend;
+use crate::server::caller::{Caller, Result};
 use crate::server::params::invalid;
 use crate::server::reader::Lane;
 use crate::types::{Base64, BlockId, Page};
@@ -89,13 +89,13 @@ impl Caller {
         height: Height,
         prove: impl FnOnce(&Store) -> Result<Option<Proof>> + Send + 'static,
     ) -> Result<Base64> {
-        let mut blocks = self.shared.commits.blocks();
+        let mut blocks = self.services.commits.blocks();
         let is_vouched_for = || {
             let chain = self.backend().store.chain();
             chain.height() > Height(0) && chain.summary().executed.height >= height
         };
         let waiting = async { while !is_vouched_for() && blocks.changed().await.is_ok() {} };
-        let patience = PROOF_WAIT.min(self.shared.config.wait(None));
+        let patience = PROOF_WAIT.min(self.services.config.wait(None));
         tokio::time::timeout(patience, waiting).await.map_err(|_| not_yet())?;
         self.read(Lane::Long, |backend| prove(&backend.store)?.map(encode).ok_or_else(not_yet))
             .await

@@ -5,9 +5,9 @@ use fhs_consensus::Height;
 use fhs_genesis::Address;
 use fhs_ledger::{StateRead, Store};
 
-use super::Result;
 use super::paging::Paging;
-use crate::server::Backend;
+use crate::server::backend::Backend;
+use crate::server::caller::Result;
 use crate::types::{Account, Amount, Base64, Entry, Page, StatePage, StateValue};
 
 /// Reads the state at `height`, or the latest, and says which height that was.

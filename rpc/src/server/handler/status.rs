@@ -1,18 +1,19 @@
 //! Where transactions stand, and waiting for that to change.
 
+use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
 use fhs_consensus::{Hash, Height};
 use fhs_ledger::Receipt;
 use fhs_ledger::store::Included;
-use foldhash::{HashMap, HashSet};
 use tokio::time::{Instant, timeout_at};
 
 use super::history;
-use super::{Caller, Result};
+use crate::server::backend::Backend;
+use crate::server::caller::{Caller, Result};
 use crate::server::commits::{News, Watch};
+use crate::server::node::Whereabouts;
 use crate::server::reader::Lane;
-use crate::server::{Backend, Whereabouts};
 use crate::types::{Amount, Stage, TransactionStatus};
 
 /// Lookups in one view of the store, which execution may be waiting for.
@@ -83,7 +84,7 @@ fn look_up(backend: &Backend, hashes: &[Hash]) -> Result<Vec<TransactionStatus>>
 impl Caller {
     /// How long a call with these parameters waits, if at all.
     pub(super) fn patience(&self, wait: Option<bool>, timeout_ms: Option<u64>) -> Option<Duration> {
-        wait.unwrap_or(false).then(|| self.shared.config.wait(timeout_ms))
+        wait.unwrap_or(false).then(|| self.services.config.wait(timeout_ms))
     }
 
     pub(super) async fn look_up(&self, hashes: Vec<Hash>) -> Result<Vec<TransactionStatus>> {
@@ -98,7 +99,7 @@ impl Caller {
         hash: Hash,
         patience: Option<Duration>,
     ) -> Result<TransactionStatus> {
-        let watch = patience.map(|patience| (self.shared.commits.watch(vec![hash]), patience));
+        let watch = patience.map(|patience| (self.services.commits.watch(vec![hash]), patience));
         let mut status = self.look_up(vec![hash]).await?.pop().expect("each hash has a status");
         if let Some((watch, patience)) = watch {
             self.settle(vec![&mut status], watch, patience).await;
@@ -120,10 +121,13 @@ impl Caller {
         let deadline = Instant::now() + patience;
         let mut open: HashSet<_> =
             statuses.iter().filter(|it| !it.is_settled()).map(|it| it.hash).collect();
-        let mut latest = HashMap::default();
+        let mut latest = HashMap::new();
         while !open.is_empty() {
-            let news =
-                self.shared.stopping.run_until_cancelled(timeout_at(deadline, watch.news())).await;
+            let news = self
+                .services
+                .stopping
+                .run_until_cancelled(timeout_at(deadline, watch.news()))
+                .await;
             let (news, is_last) = match news {
                 Some(Ok(news)) => (news, false),
                 _ => (open.iter().copied().map(News::Changed).collect(), true),

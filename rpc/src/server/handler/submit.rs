@@ -7,11 +7,12 @@ use fhs_consensus::{SystemTransaction, Transaction};
 use fhs_monitoring::RpcLimit;
 
 use super::history;
-use super::{Caller, Result};
+use crate::server::backend::Backend;
+use crate::server::caller::{Caller, Result};
+use crate::server::node::{Admission, Refusal};
 use crate::server::params::{self, ListError, invalid};
 use crate::server::quota::Resource;
 use crate::server::reader::Lane;
-use crate::server::{Admission, Backend, Refusal};
 use crate::types::{Amount, Base64, Batch, DryRun, Outcome, Stage, TransactionStatus};
 use crate::{ErrorKind, RpcError};
 
@@ -64,7 +65,7 @@ impl Caller {
                 ListError::TooLong => {
                     let message =
                         format!("one call takes at most {MAX_BATCH_TRANSACTIONS} transactions");
-                    self.shared.quotas.refuse(
+                    self.services.quotas.refuse(
                         RpcLimit::TooLarge,
                         ErrorKind::RequestTooLarge,
                         message,
@@ -112,7 +113,8 @@ impl Caller {
         patience: Option<Duration>,
     ) -> Vec<Outcome> {
         let hashes: Vec<_> = transactions.iter().map(Transaction::hash).collect();
-        let watch = patience.map(|patience| (self.shared.commits.watch(hashes.clone()), patience));
+        let watch =
+            patience.map(|patience| (self.services.commits.watch(hashes.clone()), patience));
         let admissions = self.backend().node.submit(transactions.clone()).await;
         assert_eq!(admissions.len(), hashes.len(), "the node answers for each transaction");
 

@@ -24,7 +24,7 @@ use crate::{ErrorKind, RpcError};
 const FREE_BYTES: usize = 16 << 10;
 
 /// Why no more messages are read.
-pub(super) enum Ending {
+pub(super) enum CloseCause {
     /// The connection is lost.
     Lost,
     /// The client has closed it.
@@ -35,7 +35,7 @@ pub(super) enum Ending {
     Refused(RpcError),
 }
 
-impl Ending {
+impl CloseCause {
     /// The code of RFC 6455 to close with.
     pub(super) fn code(&self) -> u16 {
         match self {
@@ -48,7 +48,7 @@ impl Ending {
     }
 }
 
-impl From<io::Error> for Ending {
+impl From<io::Error> for CloseCause {
     fn from(_: io::Error) -> Self {
         Self::Lost
     }
@@ -91,7 +91,7 @@ impl FrameReader {
         &mut self,
         caller: &Caller,
         writer: &FrameWriter,
-    ) -> Result<(Vec<u8>, Lease), Ending> {
+    ) -> Result<(Vec<u8>, Lease), CloseCause> {
         let (mut text, mut lease) = (Vec::new(), caller.quota.empty(Resource::Bytes));
         let mut unfinished: Option<Instant> = None;
         loop {
@@ -101,13 +101,13 @@ impl FrameReader {
             let deadline = unfinished.unwrap_or(Instant::now() + caller.config().slow_client());
             let frame = timeout_at(deadline, self.frame(caller, &mut text, &mut lease)).await;
             let (header, control) =
-                frame.map_err(|_| Ending::Refused(caller.quotas().request_too_slow()))??;
+                frame.map_err(|_| CloseCause::Refused(caller.quotas().request_too_slow()))??;
             match header.opcode() {
-                OpCode::Close => return Err(Ending::Closed),
+                OpCode::Close => return Err(CloseCause::Closed),
                 OpCode::Ping => _ = writer.send(OpCode::Pong, &control).await,
                 OpCode::Pong => {}
                 opcode if (opcode == OpCode::Continue) != unfinished.is_some() => {
-                    return Err(Ending::Broken);
+                    return Err(CloseCause::Broken);
                 }
                 _ if header.is_fin() => return Ok((text, lease)),
                 _ => unfinished = Some(deadline),
@@ -121,17 +121,17 @@ impl FrameReader {
         caller: &Caller,
         text: &mut Vec<u8>,
         lease: &mut Lease,
-    ) -> Result<(Header, Vec<u8>), Ending> {
+    ) -> Result<(Header, Vec<u8>), CloseCause> {
         let (mut codec, mut bytes) = (Codec::new(), Vec::new());
         let room = caller.config().max_request_bytes.get() as usize - text.len();
         codec.set_max_data_size(u32::MAX as usize);
-        let too_large = || Ending::Refused(caller.quotas().request_too_large());
+        let too_large = || CloseCause::Refused(caller.quotas().request_too_large());
         let header = loop {
             match codec.decode_header(&bytes) {
                 Ok(Parsing::Done { value, .. }) => break value,
                 Ok(Parsing::NeedMore(count)) => _ = self.append(&mut bytes, count).await?,
                 Err(Error::PayloadTooLarge { .. }) => return Err(too_large()),
-                Err(_) => return Err(Ending::Broken),
+                Err(_) => return Err(CloseCause::Broken),
             }
         };
         let (length, mut control) = (header.payload_len(), Vec::new());
@@ -140,7 +140,7 @@ impl FrameReader {
             return Err(too_large());
         }
         if is_data && text.len() + length > FREE_BYTES {
-            lease.grow_to(request_cost(text.len() + length)).map_err(Ending::Refused)?;
+            lease.grow_to(request_cost(text.len() + length)).map_err(CloseCause::Refused)?;
         }
         let payload = self.append(if is_data { text } else { &mut control }, length).await?;
         Codec::apply_mask(&header, payload);

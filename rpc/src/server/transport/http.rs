@@ -20,7 +20,7 @@ use super::socket::{LINGER, Serving, Socket};
 use super::websocket;
 use crate::server::caller::Caller;
 use crate::server::dispatch::{Dispatcher, Exchange};
-use crate::server::message::Message;
+use crate::server::message::Outgoing;
 use crate::server::quota::{Lease, Resource, request_cost};
 use crate::{ErrorKind, RpcError, explorer};
 
@@ -216,7 +216,7 @@ fn refusal(error: &RpcError) -> Response<Bytes> {
     response
 }
 
-fn json(status: StatusCode, message: Message) -> Response<Bytes> {
+fn json(status: StatusCode, message: Outgoing) -> Response<Bytes> {
     response(status, &[("content-type", "application/json")], Bytes::from_owner(message))
 }
 

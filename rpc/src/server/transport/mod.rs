@@ -29,7 +29,7 @@ pub(super) async fn accept(
     listener: TcpListener,
     access: Access,
     dispatcher: Dispatcher,
-    shared: Arc<Services>,
+    services: Arc<Services>,
 ) {
     let front = Arc::new(Front { access, dispatcher: Arc::new(dispatcher) });
     let refusals = Arc::new(Semaphore::new(MAX_REFUSALS));
@@ -42,7 +42,7 @@ pub(super) async fn accept(
                 continue;
             }
         };
-        let caller = Caller { quota: shared.quotas.of(address.ip()), shared: shared.clone() };
+        let caller = Caller { quota: services.quotas.of(address.ip()), services: services.clone() };
         match caller.quota.lease(Resource::Connections, 1) {
             Ok(slot) => drop(tokio::spawn(http::serve(stream, slot, front.clone(), caller))),
             Err(error) => {

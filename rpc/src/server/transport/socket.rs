@@ -12,7 +12,7 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, Sleep};
 
 use crate::server::caller::Caller;
-use crate::server::message::Message;
+use crate::server::message::Outgoing;
 use crate::server::quota::Lease;
 
 /// How long a client may leave its socket full.
@@ -86,7 +86,7 @@ impl Socket {
 
     /// hyper has no request yet that we could answer through it.
     fn refuse_late_headers(&self) -> io::Error {
-        let body = Message::from(self.caller.quotas().request_too_slow());
+        let body = Outgoing::from(self.caller.quotas().request_too_slow());
         let head = format!(
             "HTTP/1.1 408 Request Timeout\r\nconnection: close\r\nretry-after: 1\r\n\
              content-type: application/json\r\ncontent-length: {}\r\n\r\n",

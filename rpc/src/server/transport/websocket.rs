@@ -1,12 +1,12 @@
 //! WebSocket: calls that run side by side, and subscriptions.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use fhs_monitoring::RpcLimit;
-use foldhash::HashMap;
 use futures::StreamExt;
 use http::{Request, Response};
 use jsonrpsee::types::{SubscriptionId, SubscriptionPayload, SubscriptionResponse};
@@ -18,12 +18,12 @@ use soketto::handshake;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 
-use super::frames::{self, Ending, FrameReader, FrameWriter};
+use super::frames::{self, CloseCause, FrameReader, FrameWriter};
 use super::socket::LINGER;
 use crate::server::caller::Caller;
 use crate::server::dispatch::{Dispatcher, Exchange};
 use crate::server::feed::{Dialect, Feed, Step, Subscriber};
-use crate::server::message::Message;
+use crate::server::message::Outgoing;
 use crate::server::quota::{Lease, Resource, request_cost};
 use crate::{ErrorKind, RpcError};
 
@@ -78,21 +78,21 @@ impl Connection {
         };
         let ending = tokio::select! {
             ending = self.receive(&mut reader) => ending,
-            () = pinging => Ending::Lost,
-            () = self.closed.cancelled() => Ending::Lost,
+            () = pinging => CloseCause::Lost,
+            () = self.closed.cancelled() => CloseCause::Lost,
         };
         self.closed.cancel();
-        if let Ending::Refused(refusal) = &ending {
+        if let CloseCause::Refused(refusal) = &ending {
             self.send(refusal.clone().into()).await;
         }
-        if !matches!(ending, Ending::Lost) {
+        if !matches!(ending, CloseCause::Lost) {
             self.writer.send(OpCode::Close, &ending.code().to_be_bytes()).await;
             reader.discard(LINGER).await;
         }
     }
 
     /// Starts on each message.
-    async fn receive(self: &Arc<Self>, reader: &mut FrameReader) -> Ending {
+    async fn receive(self: &Arc<Self>, reader: &mut FrameReader) -> CloseCause {
         let turns = Arc::new(Semaphore::new(MAX_OPEN_MESSAGES));
         loop {
             let turn = turns.clone().acquire_owned().await.expect("the semaphore stays open");
@@ -106,7 +106,7 @@ impl Connection {
             let answering = tokio::spawn(self.clone().answer(text, lease, allowed.err(), turn));
             // No lease covers a refused message, so there must be only one at a time.
             if is_refused && answering.await.is_err() {
-                return Ending::Lost;
+                return CloseCause::Lost;
             }
         }
     }
@@ -130,7 +130,7 @@ impl Connection {
         }
     }
 
-    async fn send(&self, message: Message) {
+    async fn send(&self, message: Outgoing) {
         if !self.writer.send(OpCode::Text, message.as_ref()).await {
             self.closed.cancel();
         }
@@ -140,7 +140,7 @@ impl Connection {
 /// The subscriptions that one message asks for. They start after its answer, which has their ids.
 struct Requested {
     connection: Arc<Connection>,
-    feeds: Mutex<Vec<Subscription>>,
+    feeds: Mutex<Vec<Forwarder>>,
 }
 
 impl Subscriber for Requested {
@@ -150,7 +150,7 @@ impl Subscriber for Requested {
         let (id, ended) = ((dialect.id)(last_id.fetch_add(1, Relaxed) + 1), closed.child_token());
         subscriptions.lock().insert(id.clone(), ended.clone());
         let method = dialect.notification;
-        self.feeds.lock().push(Subscription { id: id.clone(), method, feed, ended, _slot });
+        self.feeds.lock().push(Forwarder { id: id.clone(), method, feed, ended, _slot });
         Ok(id)
     }
 
@@ -159,7 +159,7 @@ impl Subscriber for Requested {
     }
 }
 
-struct Subscription {
+struct Forwarder {
     id: SubscriptionId<'static>,
     method: &'static str,
     feed: Feed,
@@ -167,7 +167,7 @@ struct Subscription {
     _slot: Lease,
 }
 
-impl Subscription {
+impl Forwarder {
     async fn run(mut self, connection: Arc<Connection>) {
         // Like an error, the last notification can be sent when memory is short.
         let last = match self.forward(&connection).await {
@@ -183,19 +183,19 @@ impl Subscription {
         }
     }
 
-    fn notification(&self, result: impl Serialize) -> Message {
+    fn notification(&self, result: impl Serialize) -> Outgoing {
         let payload = SubscriptionPayload { subscription: self.id.clone(), result };
         let notification = SubscriptionResponse::new(self.method.into(), payload);
         let mut text = serde_json::to_vec(&notification).expect("it is JSON already");
         text.shrink_to_fit();
-        Message::new(text)
+        Outgoing::new(text)
     }
 
     async fn forward(&mut self, connection: &Connection) -> Result<(), RpcError> {
         let caller = &connection.caller;
         while let Some(Some(step)) = self.ended.run_until_cancelled(self.feed.0.next()).await {
             let Step { height, items } = step?;
-            let leased = |message: Message| {
+            let leased = |message: Outgoing| {
                 let (size, mut lease) =
                     (message.as_ref().len(), caller.quota.empty(Resource::Bytes));
                 caller.lease_answer(size, size, &mut lease).map(|()| message.holding(lease))

@@ -41,13 +41,3 @@ fn main() -> anyhow::Result<ExitCode> {
     }?;
     Ok(if has_passed { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
-
-/// The `fhs` binary: `given`, or else the one beside this program.
-fn binary(given: Option<&std::path::Path>) -> anyhow::Result<std::path::PathBuf> {
-    let path = match given {
-        Some(path) => path.to_owned(),
-        None => std::env::current_exe()?.with_file_name("fhs"),
-    };
-    anyhow::ensure!(path.is_file(), "{} is missing: build it, or give --fhs", path.display());
-    Ok(path)
-}

@@ -27,7 +27,8 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) fn run(arguments: &Arguments) -> Result<bool> {
-    let builder = Cluster::builder(crate::binary(arguments.fhs.as_deref())?).app(&arguments.app);
+    let builder =
+        Cluster::builder(crate::process::binary(arguments.fhs.as_deref())?).app(&arguments.app);
     let peak = match arguments.peak {
         Some(peak) => peak,
         None => find_peak(&builder.clone().start())?,

@@ -1,6 +1,7 @@
 //! Measures node processes, and drives them with `fhs bench`.
 
 use std::fs;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -87,4 +88,14 @@ pub(crate) fn keeping_failures(
         fs::remove_dir_all(directory)?;
     }
     Ok(has_passed)
+}
+
+/// The `fhs` binary: `given`, or else the one beside this program.
+pub(crate) fn binary(given: Option<&Path>) -> Result<PathBuf> {
+    let path = match given {
+        Some(path) => path.to_owned(),
+        None => std::env::current_exe()?.with_file_name("fhs"),
+    };
+    anyhow::ensure!(path.is_file(), "{} is missing: build it, or give --fhs", path.display());
+    Ok(path)
 }

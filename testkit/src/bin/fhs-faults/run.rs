@@ -58,7 +58,7 @@ pub(crate) fn run(arguments: Arguments) -> Result<bool> {
         return Err(again.arg("--isolated").exec()).context("cannot enter a network namespace");
     }
     let options = Options {
-        binary: crate::binary(arguments.fhs.as_deref())?,
+        binary: crate::process::binary(arguments.fhs.as_deref())?,
         seed: arguments.seed.unwrap_or_else(|| rand::random::<u32>().into()),
         validators: arguments.validators.into(),
         protocol: arguments.protocol,

@@ -45,7 +45,8 @@ struct Sample {
 }
 
 pub(crate) fn run(arguments: &Arguments) -> Result<bool> {
-    let builder = Cluster::builder(crate::binary(arguments.fhs.as_deref())?).app(&arguments.app);
+    let builder =
+        Cluster::builder(crate::process::binary(arguments.fhs.as_deref())?).app(&arguments.app);
     let cluster = builder.init();
     cluster.node(PRUNING_NODE).configure("storage.keep_blocks", KEPT_BLOCKS);
     cluster.start_all();

@@ -73,7 +73,7 @@ pub(crate) struct Arguments {
 
 impl Arguments {
     fn chain(&self, app: &str) -> Result<Builder> {
-        Ok(Cluster::builder(crate::binary(self.fhs.as_deref())?).app(app))
+        Ok(Cluster::builder(crate::process::binary(self.fhs.as_deref())?).app(app))
     }
 
     /// This share of what four validators can commit on this machine, which is found only once.
