@@ -64,7 +64,7 @@ pub(crate) fn read_genesis(home: &Home) -> anyhow::Result<Genesis> {
         "there is no {}; copy the chain's genesis file there",
         path.display()
     );
-    Ok(Genesis::read(path)?)
+    Ok(home.read_genesis()?)
 }
 
 /// The URL by which this machine reaches a server that listens on `address`.

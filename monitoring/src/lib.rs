@@ -24,6 +24,7 @@ pub use config::{ConfigError, Target, write_config};
 pub use health::{Code, Findings, Health, Pulse, Reason, Severity, Verdict, some_of};
 pub use metrics::{
     By, Channel, Complaints, Direction, MempoolMetrics, MethodMetrics, Metrics, NetworkMetrics,
-    NodeInfo, Outcome, PeerFault, Refusal, RpcLimit, RpcMetrics, Stage, StoreMetrics, SyncMetrics,
+    NodeInfo, Outcome, PeerFault, PeerTraffic, Refusal, RpcLimit, RpcMetrics, Stage, StoreMetrics,
+    SyncMetrics, TransferMetrics,
 };
 pub use server::{MAX_CONNECTIONS, ServeError, Server, serve, serve_at_most};

@@ -22,7 +22,7 @@ pub(crate) struct Api {
 
 impl Node for Api {
     fn status(&self) -> NodeStatus {
-        let sync = self.shared.network.sync_status();
+        let sync = self.shared.syncer.status();
         let view = self.shared.standing.borrow().view;
         let peers = self.shared.network.peers().len();
         NodeStatus {
@@ -59,7 +59,7 @@ impl Node for Api {
 
     fn submit(&self, transactions: Vec<Transaction>) -> BoxFuture<'_, Vec<Admission>> {
         // Against a stale state, a good transaction could be refused as an overdraft.
-        if self.shared.network.sync_status().syncing {
+        if self.shared.syncer.status().syncing {
             return ready(vec![Admission::Refused(Refusal::Unavailable); transactions.len()])
                 .boxed();
         }

@@ -123,15 +123,17 @@ impl Node {
         let monitoring =
             fhs_monitoring::serve_at_most(config.metrics.listen, health.clone(), places.monitoring)
                 .await?;
-        let (network, network_threads) = Network::start(NetworkSetup {
+        let server = Arc::new(sync::Server::new(&config.network, store.clone()));
+        let (network, mut network_threads) = Network::start(NetworkSetup {
             config: network_config,
             max_handshakes: places.handshakes,
             secret: keys.network().seed(),
             committed: &store.chain(),
-            store: store.clone(),
+            archive: server.clone(),
             metrics: metrics.clone(),
         })?;
-        sync::restore_snapshot(&network, &config, &genesis).await?;
+        let syncer = sync::Syncer::start(network.shared().clone(), server, &mut network_threads);
+        sync::restore_snapshot(&syncer, &config, &genesis).await?;
 
         let Recovered { committed, proof, results, tree, safety, pending, .. } = store.recover()?;
         network.follow(&committed);
@@ -168,6 +170,7 @@ impl Node {
             executor: executor.clone(),
             mempool,
             network,
+            syncer,
             metrics: metrics.clone(),
             halt_height,
         };
@@ -252,7 +255,7 @@ impl Node {
                 halted_at = Some(height);
                 Ok(())
             }
-            () = sync::needs_snapshot(&self.shared.network, &self.config) => {
+            () = sync::needs_snapshot(&self.shared.syncer, &self.config) => {
                 needs_snapshot = true;
                 Ok(())
             }

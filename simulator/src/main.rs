@@ -14,6 +14,7 @@ mod evaluation;
 mod faults;
 mod hunt;
 mod keys;
+mod load;
 mod model;
 mod network;
 #[cfg(test)]

@@ -1,5 +1,7 @@
 //! The network model: when bytes sent from one node reach another, if they do.
 
+use std::collections::BTreeMap;
+
 use rand::RngExt;
 
 use crate::Random;
@@ -21,6 +23,11 @@ pub(crate) struct Conditions {
     pub(crate) straggling: (f64, u64),
     /// Each node's uplink, if it is limited.
     pub(crate) bits_per_second: Option<u64>,
+    /// The nodes whose uplinks differ from that.
+    pub(crate) uneven: BTreeMap<NodeId, u64>,
+    /// Whether small messages pass the blocks that wait for an uplink, as the paper assumes. On a
+    /// real link all wait in one queue.
+    pub(crate) messages_overtake: bool,
 }
 
 impl Conditions {
@@ -32,6 +39,8 @@ impl Conditions {
             loss: 0.0,
             straggling: (0.0, 0),
             bits_per_second: None,
+            uneven: BTreeMap::new(),
+            messages_overtake: false,
         }
     }
 }
@@ -42,10 +51,15 @@ impl Default for Conditions {
     }
 }
 
-/// Blocks and small messages travel on separate streams, so a vote never queues behind a block.
-#[derive(Clone, Copy)]
+/// What TCP and IP add to each segment of so many bytes.
+const SEGMENT_BYTES: u64 = 1448;
+const SEGMENT_HEADER_BYTES: u64 = 66;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Lane {
     Blocks,
+    /// Pieces of batches, which keep their order.
+    Batches,
     Messages,
 }
 
@@ -53,13 +67,20 @@ pub(crate) struct Network {
     pub(crate) conditions: Conditions,
     /// Each node's side of the partition. Only nodes on the same side hear each other.
     sides: Vec<usize>,
-    /// When each of each node's lanes will have sent all that it has been given.
+    /// When each node's uplink will have sent all that it has been given, and its fast lane too.
     idle_us: Vec<[u64; 2]>,
+    /// When the last piece from one node to another arrives.
+    last_piece_us: BTreeMap<(NodeId, NodeId), u64>,
 }
 
 impl Network {
     pub(crate) fn new(nodes: usize, conditions: Conditions) -> Self {
-        Self { conditions, sides: vec![0; nodes], idle_us: vec![[0; 2]; nodes] }
+        Self {
+            conditions,
+            sides: vec![0; nodes],
+            idle_us: vec![[0; 2]; nodes],
+            last_piece_us: BTreeMap::new(),
+        }
     }
 
     pub(crate) fn partition(&mut self, side: impl FnMut(NodeId) -> usize) {
@@ -79,18 +100,20 @@ impl Network {
         &mut self,
         (from, to): (NodeId, NodeId),
         sent_us: u64,
-        size: impl FnOnce() -> (Lane, u64),
+        (lane, mut bytes): (Lane, u64),
         random: &mut Random,
     ) -> Option<u64> {
-        let Conditions { delay_us, jitter_us, loss, straggling, bits_per_second } =
+        let Conditions { delay_us, jitter_us, loss, straggling, bits_per_second, uneven, .. } =
             &self.conditions;
         if !self.connects(from, to) || (*loss > 0.0 && random.random_bool(*loss)) {
             return None;
         }
         let mut arrival_us = sent_us;
-        if let Some(bits_per_second) = bits_per_second {
-            let (lane, bytes) = size();
-            let idle_us = &mut self.idle_us[from][lane as usize];
+        if let Some(bits_per_second) = uneven.get(&from).or(bits_per_second.as_ref()) {
+            let is_ideal = self.conditions.messages_overtake;
+            bytes +=
+                if is_ideal { 0 } else { bytes.div_ceil(SEGMENT_BYTES) * SEGMENT_HEADER_BYTES };
+            let idle_us = &mut self.idle_us[from][usize::from(is_ideal && lane == Lane::Messages)];
             *idle_us = sent_us.max(*idle_us) + (bytes * 8_000_000).div_ceil(*bits_per_second);
             arrival_us = *idle_us;
         }
@@ -98,6 +121,11 @@ impl Network {
         arrival_us += random.random_range(0..=*jitter_us);
         if straggling.0 > 0.0 && random.random_bool(straggling.0) {
             arrival_us += random.random_range(0..=straggling.1);
+        }
+        if lane == Lane::Batches {
+            let last_us = self.last_piece_us.entry((from, to)).or_default();
+            *last_us = arrival_us.max(*last_us);
+            return Some(*last_us);
         }
         Some(arrival_us)
     }

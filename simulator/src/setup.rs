@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fhs_consensus::{Hash, Params, Protocol, Rotation, Schedule, Spec, ValidatorIndex, View};
 
-use crate::adversary::Tactic;
+use crate::adversary::{Cheat, Tactic};
 use crate::evaluation::Prices;
 use crate::keys::Signatures;
 use crate::network::{Conditions, NodeId};
@@ -25,6 +25,10 @@ pub(crate) struct Setup {
     pub(crate) byzantine: Vec<NodeId>,
     /// What the Byzantine validators do, unless a test acts for them.
     pub(crate) tactics: Vec<Tactic>,
+    /// How they cheat with batches.
+    pub(crate) cheats: Vec<Cheat>,
+    /// Nodes that take only whole blocks, as the first release does.
+    pub(crate) legacy: Vec<NodeId>,
     /// The primaries of views 1, 2, …. After them, or if one is listed, `rotation` decides.
     pub(crate) leaders: Vec<NodeId>,
     pub(crate) rotation: Rotation,
@@ -49,6 +53,8 @@ pub(crate) struct Driver {
     pub(crate) no_status: bool,
     /// The longest that executing a committed block takes.
     pub(crate) execution_us: u64,
+    /// How long a save takes.
+    pub(crate) sync_us: u64,
     /// Bytes that each block weighs on the wire beyond those that it really holds.
     pub(crate) ballast_bytes: u64,
     /// What signatures and hashing cost. Without prices they take no time.

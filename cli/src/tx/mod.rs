@@ -16,8 +16,8 @@ use fhs_genesis::{Address, amount};
 use fhs_ledger::accounts::{Call, MAX_KEY_BYTES, Signed};
 use fhs_rpc::Client;
 
-pub(crate) use self::lines::count_lines;
 use self::entry::log_entry;
+pub(crate) use self::lines::count_lines;
 use self::sending::Sending;
 use self::signing::Signing;
 use crate::args::Rpc;

@@ -113,14 +113,16 @@ label! {
 label! {
     /// A kind of traffic between peers.
     pub Channel = "channel" {
-        /// Gossiped blocks.
+        /// Blocks and their outlines.
         Proposals = "proposals",
         /// Votes, NEWVIEWs, certificates and status.
         Consensus = "consensus",
-        /// Forwarded transactions.
+        /// Batches, and forwarded transactions.
         Transactions = "transactions",
         /// Fetched blocks, ranges and snapshots.
         Sync = "sync",
+        /// Reports of batches, requests for them, and receipts.
+        Notes = "notes",
     }
 }
 

@@ -22,7 +22,8 @@ use self::host::Host;
 pub use self::host::NodeInfo;
 pub use self::labels::{By, Channel, Direction, Outcome, PeerFault, Refusal, RpcLimit, Stage};
 pub use self::parts::{
-    MempoolMetrics, MethodMetrics, NetworkMetrics, RpcMetrics, StoreMetrics, SyncMetrics,
+    MempoolMetrics, MethodMetrics, NetworkMetrics, PeerTraffic, RpcMetrics, StoreMetrics,
+    SyncMetrics, TransferMetrics,
 };
 pub(crate) use self::peers::Peers;
 pub use self::primaries::Complaints;
@@ -43,6 +44,8 @@ pub struct Metrics {
     pub network: NetworkMetrics,
     /// Catching up with the chain.
     pub sync: SyncMetrics,
+    /// Backlog, batches and each peer's bytes.
+    pub transfer: TransferMetrics,
     /// Execution and the database.
     pub store: StoreMetrics,
     /// The JSON-RPC server.
@@ -70,6 +73,7 @@ impl Metrics {
             mempool: MempoolMetrics::new(&registrar),
             network: NetworkMetrics::new(&registrar),
             sync: SyncMetrics::new(&registrar),
+            transfer: TransferMetrics::new(&registrar),
             store: StoreMetrics::new(&registrar),
             rpc: RpcMetrics::new(&registrar),
             lag_blocks: registrar

@@ -2,7 +2,7 @@
 
 use prometheus::{Histogram, HistogramVec, IntCounter, IntCounterVec, IntGauge};
 
-use super::labels::{By, Channel, Direction, Outcome, PeerFault, Refusal, RpcLimit};
+use super::labels::{By, Channel, Direction, Label, Outcome, PeerFault, Refusal, RpcLimit};
 use super::registrar::{Registrar, SECONDS};
 
 /// Declares a struct of handles. A metric's help text is its field's documentation too.
@@ -67,8 +67,66 @@ metrics! {
         ),
         pub dropped_peers: By<PeerFault, IntCounter> =
             counter_by("fhs_peers_dropped_total", "Peers disconnected or refused."),
+        pub foreign_gossip: IntCounter = counter(
+            "fhs_network_foreign_gossip_total",
+            "Gossiped messages dropped unread because they are no proposal."
+        ),
         pub dial_failures: IntCounter =
             counter("fhs_network_dial_failures_total", "Failed attempts to connect to a peer."),
+    }
+}
+
+metrics! {
+    /// Getting transactions across links.
+    TransferMetrics {
+        pub backlog_bytes: IntGauge = gauge(
+            "fhs_backlog_bytes",
+            "What this node has accepted and could commit now, but has not yet."
+        ),
+        pub drain_seconds: prometheus::Gauge = float(
+            "fhs_backlog_drain_seconds",
+            "How long the backlog should take to commit, at the recent rate."
+        ),
+        pub batch_bytes: IntGauge =
+            gauge("fhs_batch_bytes", "Memory in the batches that wait for a block, of all origins."),
+        pub block_limit_bytes: IntGauge = gauge(
+            "fhs_block_limit_bytes",
+            "What this validator's next block may hold. It falls after a missed view."
+        ),
+        pub too_slow: IntGauge = gauge(
+            "fhs_link_too_slow",
+            "1 while even this validator's smallest blocks miss their views."
+        ),
+        sent: IntCounterVec = counters(
+            "fhs_peer_sent_bytes_total",
+            "Payload bytes sent to each validator, and to all other peers together.",
+            &["peer", Channel::NAME]
+        ),
+        received: IntCounterVec = counters(
+            "fhs_peer_received_bytes_total",
+            "Payload bytes received from each validator, and from all other peers together.",
+            &["peer", Channel::NAME]
+        ),
+    }
+}
+
+/// The series of one peer.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct PeerTraffic {
+    /// Payload bytes sent to it.
+    pub sent_bytes: By<Channel, IntCounter>,
+    /// Payload bytes received from it.
+    pub received_bytes: By<Channel, IntCounter>,
+}
+
+impl TransferMetrics {
+    /// The series of the validator with this name, or with none those that all other peers share.
+    pub fn peer(&self, validator: Option<&str>) -> PeerTraffic {
+        let peer = validator.unwrap_or("(followers)");
+        let series =
+            |family: &IntCounterVec| By::new(|kind| family.with_label_values(&[peer, kind]));
+        PeerTraffic { sent_bytes: series(&self.sent), received_bytes: series(&self.received) }
     }
 }
 

@@ -1,24 +1,27 @@
 //! The worker threads that hash and check what clients and peers offer.
 
-use std::sync::Arc;
-use std::sync::mpsc::Receiver;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use fhs_consensus::{Invalid, NetworkKey, SystemTransaction, Transaction};
+use fhs_driver::{Input, Purpose};
 use fhs_ledger::Rejection;
 use fhs_monitoring::{Pulse, Refusal as Label};
 use fhs_rpc::server::{Admission, Refusal, Whereabouts};
-use parking_lot::Mutex;
+use parking_lot::{Condvar, Mutex};
 use tokio::sync::oneshot;
 
-use super::{Input, Shared};
+use super::fair::{FairQueue, Payer};
+use super::{Errand, Shared};
 use crate::Error;
 use crate::budget::Permit;
-use crate::mempool::Offer;
+use crate::mempool::{Offer, Provenance};
 
 /// Waiting requests are joined up to this many transactions, as signatures are cheaper in batches.
 const BATCH_TRANSACTIONS: usize = 512;
+
+/// What an offered transaction holds in memory besides its bytes.
+pub(super) const OFFER_OVERHEAD_BYTES: usize = 192;
 
 /// How far an [`Allowance`] may be overdrawn, so that a few honest mistakes get their real answer.
 const MAX_DEBT: Duration = Duration::from_secs(5);
@@ -28,103 +31,140 @@ pub(super) type Reply = oneshot::Sender<Vec<Admission>>;
 
 /// Transactions to be checked.
 pub(super) enum Request {
-    /// From a client, or taken back from an abandoned block or an earlier run.
-    Own { transactions: Vec<Transaction>, reply: Option<Reply> },
-    /// Slices of one frame from a peer.
-    Forwarded { from: NetworkKey, batch: Vec<Bytes>, is_ours: bool },
+    /// From a client, or with no reply taken back from an abandoned block.
+    Own { transactions: Vec<Transaction>, reply: Option<Reply>, _permit: Permit },
+    /// Slices of one frame of plain transactions from a peer.
+    Forwarded { from: NetworkKey, batch: Vec<Bytes>, _permit: Permit },
+    /// A peer's batch. The driver bounds these, and hears back.
+    Batch(fhs_driver::Offer),
 }
 
-/// A request and its place in the queue; `None` stops one worker.
-pub(super) type Queued = Option<(Request, Permit)>;
+impl Request {
+    fn len(&self) -> usize {
+        match self {
+            Self::Own { transactions, .. } => transactions.len(),
+            Self::Forwarded { batch, .. } => batch.len(),
+            Self::Batch(offer) => offer.batch.transactions().len(),
+        }
+    }
 
-pub(super) fn work(
-    shared: &Arc<Shared>,
-    queue: &Mutex<Receiver<Queued>>,
-    pulse: &Pulse,
-) -> Result<(), Error> {
-    let fresh = || Allowance { paid_up: Instant::now() };
-    let mut allowances = Allowances { local: fresh(), peers: fresh() };
-    let mut is_stopping = false;
-    while !is_stopping {
-        let queue = queue.lock();
-        let Ok(Some(first)) = queue.recv() else { break };
-        pulse.beat();
-        let mut batch = Batch::default();
-        batch.add(first);
-        while batch.offers.len() < BATCH_TRANSACTIONS && !is_stopping {
-            match queue.try_recv() {
-                Ok(Some(next)) => batch.add(next),
-                Ok(None) => is_stopping = true,
-                Err(_) => break,
+    fn add_offers(&self, offers: &mut Vec<Offer>) {
+        let from = |provenance| move |transaction| Offer { transaction, provenance };
+        match self {
+            Self::Own { transactions, reply, .. } => {
+                let provenance =
+                    if reply.is_some() { Provenance::Client } else { Provenance::Handed };
+                offers.extend(transactions.iter().cloned().map(from(provenance)));
+            }
+            Self::Forwarded { batch, .. } => {
+                offers.extend(
+                    batch.iter().cloned().map(Transaction::new).map(from(Provenance::Handed)),
+                );
+            }
+            Self::Batch(offer) => {
+                let is_ours = offer.purpose == Purpose::Handover;
+                let provenance = if is_ours { Provenance::Handed } else { Provenance::Carried };
+                offers.extend(offer.batch.transactions().iter().cloned().map(from(provenance)));
             }
         }
-        drop(queue);
-        batch.check(shared, &mut allowances);
+    }
+}
+
+/// The requests that wait for a worker. Clients and each validator get equal shares of their time.
+#[derive(Default)]
+pub(super) struct Admissions {
+    /// Also says whether the node is stopping.
+    queue: Mutex<(FairQueue<Request>, bool)>,
+    changed: Condvar,
+}
+
+impl Admissions {
+    pub(super) fn push(&self, payer: Payer, request: Request) {
+        let mut guard = self.queue.lock();
+        if let (queue, false) = &mut *guard {
+            queue.push(payer, request);
+            drop(guard);
+            self.changed.notify_one();
+        }
+    }
+
+    /// Ends the workers, once they have finished what they were given.
+    pub(super) fn close(&self) {
+        self.queue.lock().1 = true;
+        self.changed.notify_all();
+    }
+
+    fn next(&self) -> Option<(Payer, Vec<Request>)> {
+        let mut guard = self.queue.lock();
+        let (payer, first) = loop {
+            match guard.0.pop() {
+                Some(next) => break next,
+                None if guard.1 => return None,
+                None => self.changed.wait(&mut guard),
+            }
+        };
+        let (mut count, mut requests) = (first.len(), vec![first]);
+        while count < BATCH_TRANSACTIONS
+            && let Some(next) = guard.0.pop_from(payer)
+        {
+            count += next.len().max(1);
+            requests.push(next);
+        }
+        Some((payer, requests))
+    }
+}
+
+pub(super) fn work(shared: &Shared, pulse: &Pulse) -> Result<(), Error> {
+    let fresh = || Allowance { paid_up: Instant::now() };
+    let (mut for_clients, mut for_peers) = (fresh(), fresh());
+    while let Some((payer, requests)) = shared.admissions.next() {
+        pulse.beat();
+        let started = Instant::now();
+        check(
+            shared,
+            requests,
+            if payer == Payer::Local { &mut for_clients } else { &mut for_peers },
+        );
+        shared.admissions.queue.lock().0.charge(payer, started.elapsed());
         pulse.rest();
     }
     Ok(())
 }
 
-/// Where a request came from.
-enum Source {
-    Local(Option<Reply>),
-    Peer(NetworkKey),
-}
-
-#[derive(Default)]
-struct Batch {
-    offers: Vec<Offer>,
-    /// For each request, how many offers it made.
-    requests: Vec<(usize, Source, Permit)>,
-}
-
-impl Batch {
-    fn add(&mut self, (request, permit): (Request, Permit)) {
-        let before = self.offers.len();
-        let source = match request {
-            Request::Own { transactions, reply } => {
-                let offer = |transaction| Offer { transaction, is_ours: true };
-                self.offers.extend(transactions.into_iter().map(offer));
-                Source::Local(reply)
-            }
-            Request::Forwarded { from, batch, is_ours } => {
-                let offer = |bytes| Offer { transaction: Transaction::new(bytes), is_ours };
-                self.offers.extend(batch.into_iter().map(offer));
-                Source::Peer(from)
-            }
-        };
-        self.requests.push((self.offers.len() - before, source, permit));
+fn check(shared: &Shared, requests: Vec<Request>, allowance: &mut Allowance) {
+    let mut offers = Vec::with_capacity(requests.iter().map(Request::len).sum());
+    requests.iter().for_each(|request| request.add_offers(&mut offers));
+    let is_system = |offer: &Offer| SystemTransaction::is_system(offer.transaction.bytes());
+    let application: Vec<_> = offers.iter().filter(|offer| !is_system(offer)).collect();
+    let verdicts = shared.mempool.admit(&application);
+    let is_plain = |request: &Request| !matches!(request, Request::Batch(_));
+    if requests.iter().any(is_plain) && verdicts.contains(&Admission::Accepted) {
+        shared.wake();
     }
-
-    fn check(self, shared: &Shared, allowances: &mut Allowances) {
-        let is_system = |offer: &Offer| SystemTransaction::is_system(offer.transaction.bytes());
-        let application: Vec<_> = self.offers.iter().filter(|offer| !is_system(offer)).collect();
-        let verdicts = shared.mempool.admit(&application);
-        if verdicts.iter().any(|verdict| !matches!(verdict, Admission::Refused(_))) {
-            shared.wake(application.iter().any(|offer| offer.is_ours));
+    let (mut offers, mut verdicts) = (offers.iter(), verdicts.into_iter());
+    for request in requests {
+        // No honest batch holds a system transaction, and none that does may cost a pairing.
+        let judge = |offer: &Offer| match is_system(offer) {
+            true => is_plain(&request).then(|| {
+                admit_system(shared, &offer.transaction, allowance)
+                    .map_or_else(Admission::Refused, |()| Admission::Accepted)
+            }),
+            false => verdicts.next(),
+        };
+        let verdicts: Vec<_> = offers.by_ref().take(request.len()).filter_map(judge).collect();
+        count(shared, &verdicts);
+        let guarantor = match &request {
+            Request::Forwarded { from, .. } => Some(*from),
+            Request::Batch(offer) => (offer.purpose != Purpose::Answer).then_some(offer.from),
+            Request::Own { .. } => None,
+        };
+        if let Some(peer) = guarantor.filter(|_| verdicts.iter().any(is_forgery)) {
+            shared.network.punish(peer, "it forwarded a transaction with a bad signature");
         }
-        let (mut offers, mut verdicts) = (self.offers.iter(), verdicts.into_iter());
-        for (length, source, _permit) in self.requests {
-            let allowance = match source {
-                Source::Local(_) => &mut allowances.local,
-                Source::Peer(_) => &mut allowances.peers,
-            };
-            let judge = |offer: &Offer| match is_system(offer) {
-                true => Some(
-                    admit_system(shared, &offer.transaction, allowance)
-                        .map_or_else(Admission::Refused, |()| Admission::Accepted),
-                ),
-                false => verdicts.next(),
-            };
-            let verdicts: Vec<_> = offers.by_ref().take(length).filter_map(judge).collect();
-            count(shared, &verdicts);
-            match source {
-                Source::Local(Some(reply)) => drop(reply.send(verdicts)),
-                Source::Peer(from) if verdicts.iter().any(is_forgery) => {
-                    shared.network.punish(from, "it forwarded a transaction with a bad signature");
-                }
-                _ => {}
-            }
+        match request {
+            Request::Own { reply: Some(reply), .. } => drop(reply.send(verdicts)),
+            Request::Batch(offer) => shared.send(Errand::local(Input::Admitted(offer))),
+            _ => {}
         }
     }
 }
@@ -144,11 +184,6 @@ fn is_forgery(verdict: &Admission) -> bool {
 struct Allowance {
     /// When the time wasted so far will have been made up for.
     paid_up: Instant,
-}
-
-struct Allowances {
-    local: Allowance,
-    peers: Allowance,
 }
 
 impl Allowance {
@@ -177,7 +212,7 @@ fn admit_system(
     let standing = shared.standing.borrow().clone();
     allowance.spend(|| standing.committed.verify_system(&transaction, standing.view))?;
     let (reply, verdict) = oneshot::channel();
-    shared.send(Input::Submit { transaction, reply });
+    shared.send(Errand::Submit { transaction, reply });
     verdict.blocking_recv().map_err(|_| Refusal::Unavailable)?.map_err(Refusal::InvalidSystem)
 }
 

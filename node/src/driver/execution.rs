@@ -1,28 +1,24 @@
 //! Executes committed blocks while consensus goes on with the next views.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender};
 use std::time::Duration;
 
-use fhs_consensus::limits::MAX_BLOCK_TRANSACTIONS;
-use fhs_consensus::{Cause, Commit, Event, Transition};
+use fhs_consensus::{Cause, Commit, Transition};
+use fhs_driver::Input;
 use fhs_ledger::Executor;
 use fhs_ledger::store::{Executed, Report};
 use fhs_monitoring::{Outcome, Pulse, Stage};
 
-use super::{Input, Shared};
+use super::{Errand, Shared};
 use crate::Error;
 use crate::budget::Permit;
 
 /// On a busy chain each vote's sync covers the commits before it. After this long a pause, we sync.
 const SYNC_AFTER: Duration = Duration::from_millis(200);
 
-/// A block should take no more than this share of the view timeout to execute.
-const TIMEOUT_SHARE: u32 = 10;
-
-/// A block may always hold this many transactions.
-pub(super) const MIN_BLOCK_TRANSACTIONS: usize = 512;
+/// The time of fewer transactions than this is mostly fixed cost, and not worth a wake-up.
+const TIMED_TRANSACTIONS: usize = 128;
 
 /// A commit that waits for execution.
 pub(super) struct Job {
@@ -55,9 +51,10 @@ impl Execution {
             let is_cut = crate::halt::trim(&mut job.commit, self.halt_height);
             let mempool = &self.shared.mempool;
             let report = self.executor.commit(&job.commit, |hash| mempool.is_verified(hash))?;
+            mempool.read_work_limit();
             for executed in &report.blocks {
-                self.shared.send(Input::Event(Event::Executed(executed.result)));
                 mempool.settle(&executed.block, &executed.receipts);
+                self.shared.send(Errand::local(Input::Executed(executed.result)));
                 self.shared.announce(executed);
                 self.log(executed);
             }
@@ -65,17 +62,12 @@ impl Execution {
                 let _ = job.done.send(());
             }
             self.measure(&report);
-            // A receipt without effect can make a waiting transaction ready again.
-            if report.blocks.iter().any(|block| !block.receipts.iter().all(|r| r.had_effect())) {
-                self.shared.wake(true);
-            }
             self.shared.announce_drops();
             pulse.rest();
         }
     }
 
     fn measure(&self, report: &Report) {
-        let Some(last) = report.blocks.last() else { return };
         let metrics = &self.shared.metrics;
         metrics.stage[Stage::Execute].observe(report.execute_time.as_secs_f64());
         metrics.stage[Stage::Write].observe(report.write_time.as_secs_f64());
@@ -84,18 +76,9 @@ impl Execution {
             (receipts().count(), receipts().filter(|r| r.is_success()).count());
         metrics.store.executed[Outcome::Success].inc_by(successes as u64);
         metrics.store.executed[Outcome::Failure].inc_by((count - successes) as u64);
-
-        // Voters may have to wait for execution, so blocks that run too long would time views out.
-        // Small blocks say little about that: their time is mostly fixed cost.
-        let limit = self.shared.block_transactions.load(Ordering::Relaxed);
-        if count >= limit / 2 {
-            let target =
-                Duration::from_millis(last.state.epoch().params().timeout_ms) / TIMEOUT_SHARE;
-            let took = (report.execute_time + report.write_time).max(Duration::from_micros(1));
-            let affordable = (count as f64 * target.div_duration_f64(took)) as usize;
-            let next = (limit + affordable.min(2 * limit)) / 2;
-            let next = next.clamp(MIN_BLOCK_TRANSACTIONS, MAX_BLOCK_TRANSACTIONS);
-            self.shared.block_transactions.store(next, Ordering::Relaxed);
+        if count >= TIMED_TRANSACTIONS {
+            let took_us = (report.execute_time + report.write_time).as_micros() as u64;
+            self.shared.send(Errand::local(Input::ExecutionTimed { transactions: count, took_us }));
         }
     }
 

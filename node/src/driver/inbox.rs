@@ -1,102 +1,131 @@
-//! Takes what the network delivers to the thread that it is for.
+//! Takes what the network and sync deliver to the thread that it is for.
 
+use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
-use fhs_consensus::{Block, Event, FinalityProof, Invalid, Message, NetworkKey};
-use foldhash::HashMap;
+use fhs_consensus::{Block, FinalityProof, Invalid, NetworkKey};
+use fhs_driver::{Input, Link};
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use super::admission::Request;
-use super::{Input, Shared};
+use super::admission::{OFFER_OVERHEAD_BYTES, Request};
+use super::fair::Payer;
+use super::{Errand, Shared};
 use crate::budget::Budget;
+use crate::clock::Clock;
 use crate::network::{Full, Inbox, Ticket};
+use crate::sync::Sink;
 
-/// What one validator's messages may hold of the replica's queue. Each counts for a few pairings'
-/// worth at least, so that a flood from one delays the others' by little.
-const MESSAGE_QUEUE_BYTES: usize = 16 * MIN_MESSAGE_BYTES;
+/// What one validator's consensus messages and outlines may hold of the driver's queue. Each counts
+/// for a few pairings' worth at least.
+const MESSAGE_QUEUE_BYTES: usize = 32 * MIN_MESSAGE_BYTES;
 const MIN_MESSAGE_BYTES: usize = 16 << 10;
 
-/// What forwarded transactions may hold of the admission queue. Anyone may be among the others, so
-/// their share is no more than can be checked in a fraction of a view.
-const VALIDATORS_QUEUE_BYTES: usize = 8 << 20;
-const OTHERS_QUEUE_BYTES: usize = 512 << 10;
+/// The same for its notes and pieces, and for all other peers' together.
+const BULK_QUEUE_BYTES: usize = 1 << 20;
+const MIN_BULK_BYTES: usize = 2 << 10;
+
+/// What plain transactions from one validator, or from all other peers, may hold of the admission
+/// queue.
+const TRANSACTIONS_QUEUE_BYTES: usize = 1 << 20;
 
 /// Hashing a block of this size takes less than waking a worker for it.
 const SMALL_BLOCK_BYTES: usize = 16 << 10;
 
-/// What an offered transaction holds in memory besides its bytes.
-pub(super) const OFFER_OVERHEAD_BYTES: usize = 192;
+/// One payer's room in the queues.
+struct Budgets {
+    messages: Arc<Budget>,
+    bulk: Arc<Budget>,
+    transactions: Arc<Budget>,
+}
 
 pub(super) struct Delivery {
     /// Weak, since the network holds this and is itself held by what this points to.
     shared: Weak<Shared>,
-    messages: Mutex<HashMap<NetworkKey, Arc<Budget>>>,
-    from_validators: Arc<Budget>,
-    from_others: Arc<Budget>,
+    clock: Clock,
+    budgets: Mutex<BTreeMap<Payer, Budgets>>,
 }
 
 impl Delivery {
-    pub(super) fn new(shared: &Arc<Shared>) -> Self {
-        Self {
-            shared: Arc::downgrade(shared),
-            messages: Mutex::default(),
-            from_validators: Budget::new(VALIDATORS_QUEUE_BYTES),
-            from_others: Budget::new(OTHERS_QUEUE_BYTES),
+    pub(super) fn new(shared: &Arc<Shared>, clock: Clock) -> Self {
+        Self { shared: Arc::downgrade(shared), clock, budgets: Mutex::default() }
+    }
+
+    fn send(&self, errand: Errand) {
+        if let Some(shared) = self.shared.upgrade() {
+            shared.send(errand);
         }
     }
 
-    fn send(&self, input: Input) {
-        if let Some(shared) = self.shared.upgrade() {
-            shared.send(input);
-        }
+    fn budget(&self, payer: Payer, choose: fn(&Budgets) -> &Arc<Budget>) -> Arc<Budget> {
+        let fresh = || Budgets {
+            messages: Budget::new(MESSAGE_QUEUE_BYTES),
+            bulk: Budget::new(BULK_QUEUE_BYTES),
+            transactions: Budget::new(TRANSACTIONS_QUEUE_BYTES),
+        };
+        choose(self.budgets.lock().entry(payer).or_insert_with(fresh)).clone()
     }
 }
 
 impl Inbox for Delivery {
-    fn message(&self, from: NetworkKey, message: Message) -> Result<(), Full> {
-        let bytes = borsh::object_length(&message).unwrap_or(usize::MAX).max(MIN_MESSAGE_BYTES);
-        let mut budgets = self.messages.lock();
-        let budget = budgets.entry(from).or_insert_with(|| Budget::new(MESSAGE_QUEUE_BYTES));
-        let _permit = budget.try_take(bytes).ok_or(Full)?;
-        self.send(Input::Message { from, message, _permit });
-        Ok(())
-    }
-
-    fn proposal(&self, encoded: Bytes, ticket: Ticket) -> Result<(), Full> {
+    fn deliver(
+        &self,
+        from: NetworkKey,
+        input: &mut Option<Input>,
+        bytes: usize,
+    ) -> Result<(), Full> {
         let shared = self.shared.upgrade().ok_or(Full)?;
-        let (runtime, is_small) = (shared.runtime.clone(), encoded.len() <= SMALL_BLOCK_BYTES);
-        let decode = move || match Block::decode(encoded) {
-            Ok(block) => shared.send(Input::Proposal { block: Arc::new(block), ticket }),
-            Err(cause) => ticket.reject(cause),
+        let payer = shared.payer(&from);
+        let permit = match input {
+            Some(Input::Note { .. } | Input::Piece { .. }) => {
+                self.budget(payer, |it| &it.bulk).try_take(bytes.max(MIN_BULK_BYTES))
+            }
+            _ => self.budget(payer, |it| &it.messages).try_take(bytes.max(MIN_MESSAGE_BYTES)),
         };
-        if is_small {
-            decode()
-        } else {
-            drop(runtime.spawn_blocking(decode))
-        }
+        let _room = Some(Box::new(permit.ok_or(Full)?) as _);
+        shared.send(Errand::Input { payer, input: input.take().ok_or(Full)?, _room });
         Ok(())
     }
 
-    fn fetched(&self, block: Arc<Block>) {
-        self.send(Input::Event(Event::Fetched(block)));
+    fn proposal(&self, encoded: Bytes, ticket: Ticket) {
+        let Some(shared) = self.shared.upgrade() else { return };
+        let (runtime, is_small) = (shared.runtime.clone(), encoded.len() <= SMALL_BLOCK_BYTES);
+        let from = ticket.from;
+        let decode = move || match Block::decode(encoded) {
+            Ok(block) => shared.send(Errand::Input {
+                payer: shared.payer(&from),
+                input: Input::Block { from, block: Arc::new(block) },
+                _room: Some(Box::new(ticket)),
+            }),
+            Err(cause) => shared.network.punish(from, format!("it sent a bad proposal: {cause}")),
+        };
+        if is_small { decode() } else { drop(runtime.spawn_blocking(decode)) }
     }
 
     fn transactions(&self, from: NetworkKey, batch: Vec<Bytes>) -> Result<(), Full> {
         let shared = self.shared.upgrade().ok_or(Full)?;
-        let is_ours = shared.standing.borrow().committed.epoch().index_of(&from).is_none();
-        let budget = if is_ours { &self.from_others } else { &self.from_validators };
+        let payer = shared.payer(&from);
         let bytes = batch.iter().map(|bytes| bytes.len() + OFFER_OVERHEAD_BYTES).sum();
-        let permit = budget.try_take(bytes).ok_or(Full)?;
-        let _ = shared.admissions.send(Some((Request::Forwarded { from, batch, is_ours }, permit)));
+        let _permit = self.budget(payer, |it| &it.transactions).try_take(bytes).ok_or(Full)?;
+        shared.admissions.push(payer, Request::Forwarded { from, batch, _permit });
         Ok(())
     }
 
-    fn reachable(&self, peer: NetworkKey, reachable: bool) {
-        self.send(Input::Event(Event::Reachable { peer, reachable }));
+    fn link(&self, peer: NetworkKey, link: Option<Link>) {
+        self.send(Errand::local(Input::Peer { peer, link }));
+    }
+
+    fn now_us(&self) -> u64 {
+        self.clock.now().steady_us
+    }
+}
+
+impl Sink for Delivery {
+    fn fetched(&self, block: Arc<Block>) {
+        self.send(Errand::local(Input::Fetched(block)));
     }
 
     fn finalize(
@@ -105,7 +134,7 @@ impl Inbox for Delivery {
         proof: FinalityProof,
     ) -> BoxFuture<'static, Result<(), Invalid>> {
         let (reply, verdict) = oneshot::channel();
-        self.send(Input::Finalize { blocks, proof, reply });
+        self.send(Errand::Finalize { blocks, proof, reply });
         // With no answer the node is stopping, which is not the sender's fault.
         verdict.map(|verdict| verdict.unwrap_or(Ok(()))).boxed()
     }

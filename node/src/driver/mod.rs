@@ -1,4 +1,4 @@
-//! Runs the replica and carries out its actions, each kind of work on threads of its own.
+//! Runs the driver and carries out its effects, each kind of work on threads of its own.
 //!
 //! ```text
 //! clients, peers ─▶ admission ─▶ mempool ─▶ consensus ─▶ writer ─▶ network
@@ -9,38 +9,41 @@
 mod admission;
 mod alarm;
 mod consensus;
+mod effects;
 mod execution;
-mod forwarding;
+mod fair;
 mod inbox;
 mod notices;
-mod outbox;
+mod writer;
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::sync::mpsc::{Sender, channel};
 
 use fhs_consensus::{
-    Block, ChainState, Event, FinalityProof, GuardedKeys, Hash, Invalid, Message, NetworkKey, Qc,
-    Replica, Startup, SystemTransaction, Transaction, View,
+    Block, ChainState, FinalityProof, GuardedKeys, Hash, Invalid, NetworkKey, Qc, Replica, Startup,
+    SystemTransaction, Transaction, View,
 };
+use fhs_driver::{Driver, Input};
 use fhs_ledger::store::Executed;
 use fhs_ledger::{Executor, MarkFile, Store};
 use fhs_monitoring::Metrics;
 use fhs_rpc::server::{self, Admission, Refusal};
-use parking_lot::Mutex;
 use tokio::sync::{broadcast, oneshot, watch};
 
-use self::admission::{Queued, Reply, Request};
+use self::admission::{Admissions, OFFER_OVERHEAD_BYTES, Reply, Request};
 use self::alarm::Alarm;
 use self::consensus::Consensus;
-use self::execution::{Execution, MIN_BLOCK_TRANSACTIONS};
-use self::inbox::{Delivery, OFFER_OVERHEAD_BYTES};
-use self::outbox::Outbox;
+use self::effects::NodeHost;
+use self::execution::Execution;
+use self::fair::Payer;
+use self::inbox::Delivery;
+use self::writer::Writer;
 use crate::Error;
-use crate::budget::{Budget, Permit};
+use crate::budget::Budget;
 use crate::clock::Clock;
 use crate::mempool::Mempool;
-use crate::network::{Network, Ticket};
+use crate::network::Network;
+use crate::sync::Syncer;
 use crate::threads::Threads;
 
 /// What clients' transactions may hold of the admission queue.
@@ -50,16 +53,11 @@ const CLIENT_QUEUE_BYTES: usize = 16 << 20;
 const EVENT_BACKLOG: usize = 32;
 
 /// Something for the consensus thread. Whatever a peer can send holds a share of some budget.
-enum Input {
-    Event(Event),
-    Message {
-        from: NetworkKey,
-        message: Message,
-        _permit: Permit,
-    },
-    Proposal {
-        block: Arc<Block>,
-        ticket: Ticket,
+enum Errand {
+    Input {
+        payer: Payer,
+        input: Input,
+        _room: Option<Box<dyn Send>>,
     },
     Finalize {
         blocks: Vec<Arc<Block>>,
@@ -74,6 +72,16 @@ enum Input {
     /// The mempool has changed.
     Wake,
     Stop,
+}
+
+impl Errand {
+    fn local(input: Input) -> Self {
+        Self::Input { payer: Payer::Local, input, _room: None }
+    }
+
+    fn payer(&self) -> Payer {
+        if let Self::Input { payer, .. } = self { *payer } else { Payer::Local }
+    }
 }
 
 /// Where the replica stands, for other threads to read.
@@ -97,6 +105,7 @@ pub(crate) struct Setup {
     pub(crate) executor: Executor,
     pub(crate) mempool: Mempool,
     pub(crate) network: Network,
+    pub(crate) syncer: Arc<Syncer>,
     pub(crate) metrics: Arc<Metrics>,
     /// The last block to execute.
     pub(crate) halt_height: Option<fhs_consensus::Height>,
@@ -107,61 +116,62 @@ pub(crate) struct Shared {
     pub(crate) identity: NetworkKey,
     pub(crate) mempool: Mempool,
     pub(crate) network: Network,
+    pub(crate) syncer: Arc<Syncer>,
     pub(crate) standing: watch::Sender<Standing>,
     pub(crate) events: broadcast::Sender<server::Event>,
-    store: Arc<Store>,
-    metrics: Arc<Metrics>,
+    pub(crate) store: Arc<Store>,
+    pub(crate) metrics: Arc<Metrics>,
     runtime: tokio::runtime::Handle,
-    inputs: Sender<Input>,
+    errands: Sender<Errand>,
     alarm: Alarm,
-    admissions: Sender<Queued>,
-    admission_workers: usize,
+    admissions: Admissions,
     from_clients: Arc<Budget>,
-    /// How many transactions our next block may hold, going by how fast recent ones executed.
-    block_transactions: AtomicUsize,
 }
 
 /// Starts the driver's threads and connects them to the network.
 pub(crate) fn start(setup: Setup, threads: &mut Threads) -> Result<Arc<Shared>, Error> {
-    let Setup { startup, store, mark, executor, mempool, network, metrics, halt_height } = setup;
+    let Setup { startup, store, mark, executor, mempool, network, syncer, metrics, halt_height } =
+        setup;
     let (identity, clock) = (startup.identity, Clock::start());
     let (replica, actions) = Replica::start(startup, clock.now());
     mempool.set_system(replica.pending());
 
-    let (inputs, input_queue) = channel();
-    let (admissions, admission_queue) = channel();
+    let (errands, errand_queue) = channel();
     let (jobs, job_queue) = channel();
-    let (outbox, writer) = Outbox::new(network.clone(), jobs, store.clone(), mark, metrics.clone());
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let (writer, handle) = Writer::new(network.clone(), jobs, store.clone(), mark, metrics.clone());
     let shared = Arc::new(Shared {
         identity,
         mempool,
         network,
+        syncer,
         standing: watch::Sender::new(Standing::of(&replica)),
         events: broadcast::Sender::new(EVENT_BACKLOG),
         store,
         metrics,
         runtime: tokio::runtime::Handle::current(),
-        inputs,
+        errands,
         alarm: Alarm::default(),
-        admissions,
-        // Half the cores, so that no flood of offers starves consensus and execution.
-        admission_workers: cores.div_ceil(2),
+        admissions: Admissions::default(),
         from_clients: Budget::new(CLIENT_QUEUE_BYTES),
-        block_transactions: AtomicUsize::new(2 * MIN_BLOCK_TRANSACTIONS),
     });
 
     let execution = Execution { shared: shared.clone(), executor, jobs: job_queue, halt_height };
     threads.spawn("execution", |pulse| execution.run(pulse))?;
     threads.spawn("writer", |pulse| writer.run(pulse))?;
-    let consensus = Consensus::new(shared.clone(), replica, clock, input_queue, outbox);
-    threads.spawn("consensus", |pulse| consensus.run(actions, pulse))?;
-    let admission_queue = Arc::new(Mutex::new(admission_queue));
-    for _ in 0..shared.admission_workers {
-        let (shared, queue) = (shared.clone(), admission_queue.clone());
-        threads.spawn("admission", move |pulse| admission::work(&shared, &queue, pulse))?;
+    let mut host = NodeHost { shared: shared.clone(), writer: handle, stop: None };
+    threads.spawn("consensus", move |pulse| {
+        let driver = Driver::start(identity, (replica, actions), &[], clock.now(), &mut host);
+        Consensus::new(driver, host, clock, errand_queue).run(pulse)
+    })?;
+    // Half the cores, so that no flood of offers starves consensus and execution.
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    for _ in 0..cores.div_ceil(2) {
+        let shared = shared.clone();
+        threads.spawn("admission", move |pulse| admission::work(&shared, pulse))?;
     }
-    shared.network.attach(Arc::new(Delivery::new(&shared)));
+    let delivery = Arc::new(Delivery::new(&shared, clock));
+    shared.syncer.attach(delivery.clone());
+    shared.network.attach(delivery);
     Ok(shared)
 }
 
@@ -179,8 +189,8 @@ impl Shared {
     /// Says whether the queue had room.
     fn offer(&self, transactions: Vec<Transaction>, reply: Option<Reply>) -> bool {
         let bytes = transactions.iter().map(|tx| tx.bytes().len() + OFFER_OVERHEAD_BYTES).sum();
-        let Some(permit) = self.from_clients.try_take(bytes) else { return false };
-        let _ = self.admissions.send(Some((Request::Own { transactions, reply }, permit)));
+        let Some(_permit) = self.from_clients.try_take(bytes) else { return false };
+        self.admissions.push(Payer::Local, Request::Own { transactions, reply, _permit });
         true
     }
 
@@ -194,25 +204,30 @@ impl Shared {
 
     /// Replaces the validator keys that the replica may use.
     pub(crate) fn set_signers(&self, signers: GuardedKeys) {
-        self.send(Input::Signers(signers));
+        self.send(Errand::Signers(signers));
     }
 
     /// Ends the threads, once they have finished what they were given.
     pub(crate) fn stop(&self) {
-        (0..self.admission_workers).for_each(|_| drop(self.admissions.send(None)));
-        self.send(Input::Stop);
+        self.admissions.close();
+        self.send(Errand::Stop);
     }
 
     /// A send fails only once the consensus thread has ended, which stops the node.
-    fn send(&self, input: Input) {
-        let _ = self.inputs.send(input);
+    fn send(&self, errand: Errand) {
+        let _ = self.errands.send(errand);
     }
 
-    /// Says that transactions have become ready, and whether any is ours to forward.
-    fn wake(&self, is_ours: bool) {
-        if self.alarm.trip(is_ours) {
-            self.send(Input::Wake);
+    /// Says that transactions of ours have become ready.
+    fn wake(&self) {
+        if self.alarm.disarm() {
+            self.send(Errand::Wake);
         }
+    }
+
+    fn payer(&self, peer: &NetworkKey) -> Payer {
+        let is_validator = self.standing.borrow().committed.epoch().index_of(peer).is_some();
+        if is_validator { Payer::Validator(*peer) } else { Payer::Others }
     }
 
     /// Looks for a block in our own store, then at a peer.
@@ -220,8 +235,8 @@ impl Shared {
         let shared = self.clone();
         self.runtime.spawn_blocking(move || {
             match shared.store.raw_block(&block).ok().flatten().map(Block::decode) {
-                Some(Ok(block)) => shared.send(Input::Event(Event::Fetched(Arc::new(block)))),
-                _ => shared.network.fetch(block, from),
+                Some(Ok(block)) => shared.send(Errand::local(Input::Fetched(Arc::new(block)))),
+                _ => shared.syncer.fetch(block, from),
             }
         });
     }

@@ -1,11 +1,10 @@
 //! The blocks on the current branch that have not been executed yet, and what they hold.
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 
 use fhs_consensus::{Block, Hash};
 use fhs_genesis::Address;
-use foldhash::HashSet;
 
 /// A block on its way to execution.
 pub(super) struct Flight {
@@ -19,8 +18,9 @@ pub(super) struct Flight {
 pub(super) struct Flights {
     flights: VecDeque<Flight>,
     committed: usize,
-    hashes: HashSet<Hash>,
+    hashes: foldhash::HashSet<Hash>,
     /// Senders and nonces as the blocks claim them: their signatures may not have been checked.
+    /// Anyone can choose these keys, so they need the standard hasher.
     nonces: HashSet<(Address, u64)>,
 }
 

@@ -9,9 +9,11 @@ pub(crate) mod saved;
 mod tests;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Instant;
 
 use fhs_consensus::{Block, ChainState, Commit, Hash, SystemTransaction, Transaction};
+use fhs_driver::Pick;
 use fhs_genesis::Address;
 use fhs_ledger::{Application, Context, Envelope, Receipt, Rejection, Store};
 use fhs_monitoring::Metrics;
@@ -19,7 +21,7 @@ use fhs_rpc::server::{Admission, Refusal, Whereabouts};
 use parking_lot::{Mutex, MutexGuard, RwLock};
 
 use self::dropped::DropReason;
-pub(crate) use self::pool::Room;
+pub(crate) use self::pool::Provenance;
 use self::pool::{Entry, Pool};
 use crate::clock::wall_us;
 use crate::config::MempoolConfig;
@@ -30,8 +32,7 @@ const STATE_CHECK_BATCH: usize = 256;
 /// A transaction on offer.
 pub(crate) struct Offer {
     pub(crate) transaction: Transaction,
-    /// Whether getting it to a primary falls to us, as it does unless a validator sent it.
-    pub(crate) is_ours: bool,
+    pub(crate) provenance: Provenance,
 }
 
 /// An offer that is still in the running, with its position in the batch.
@@ -44,6 +45,8 @@ pub(crate) struct Mempool {
     settling: RwLock<()>,
     /// The system transactions that the replica holds.
     system: Mutex<Vec<Hash>>,
+    /// The most work that our next block may hold.
+    work_limit: AtomicU64,
     application: Arc<dyn Application>,
     store: Arc<Store>,
     metrics: Arc<Metrics>,
@@ -57,14 +60,29 @@ impl Mempool {
         metrics: Arc<Metrics>,
     ) -> Self {
         let pool = Mutex::new(Pool::new(config));
-        Self {
+        let mempool = Self {
+            work_limit: AtomicU64::new(u64::MAX),
             pool,
             settling: RwLock::new(()),
             system: Mutex::default(),
             application,
             store,
             metrics,
+        };
+        mempool.read_work_limit();
+        mempool
+    }
+
+    /// Call this whenever the state has changed.
+    pub(crate) fn read_work_limit(&self) {
+        if let Ok(limit) = self.store.read(|state| self.application.work_limit(state)) {
+            self.work_limit.store(limit.unwrap_or(u64::MAX), Ordering::Relaxed);
         }
+    }
+
+    /// Offers `pick` what the next block could hold, oldest first.
+    pub(crate) fn select(&self, pick: &mut dyn FnMut(&Transaction) -> Pick) {
+        self.lock().select(self.work_limit.load(Ordering::Relaxed), pick);
     }
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, Pool> {
@@ -82,11 +100,12 @@ impl Mempool {
         for (at, &offer) in offers.iter().enumerate() {
             let hash = offer.transaction.hash();
             // What a client sends is kept even if a block holds it, as that block may be abandoned.
-            if pool.claim(&hash, offer.is_ours) || (!offer.is_ours && pool.is_in_flight(&hash)) {
+            let is_carried = offer.provenance == Provenance::Carried;
+            if pool.claim(&hash, offer.provenance) || (is_carried && pool.is_in_flight(&hash)) {
                 continue;
             }
             match self.application.screen(&context, &offer.transaction) {
-                Ok(_) if pool.is_full() => refuse(at, Refusal::Full),
+                Ok(_) if !pool.has_room(offer.provenance) => refuse(at, Refusal::Full),
                 Ok(envelope) => candidates.push((at, offer, envelope)),
                 Err(rejection) => refuse(at, Refusal::Rejected(rejection)),
             }
@@ -102,13 +121,18 @@ impl Mempool {
             verdict.map_err(|rejection| refuse(at, Refusal::Rejected(rejection))).is_ok()
         });
 
+        for (_, offer, envelope) in &mut candidates {
+            let recover = || self.application.recover_sequence(&offer.transaction);
+            envelope.sequence = envelope.sequence.or_else(recover);
+        }
+
         for batch in candidates.chunks(STATE_CHECK_BATCH) {
-            self.check_and_insert(batch, &mut verdicts);
+            self.check_and_insert(&context, batch, &mut verdicts);
         }
         verdicts
     }
 
-    fn check_and_insert(&self, batch: &[Candidate], verdicts: &mut [Admission]) {
+    fn check_and_insert(&self, context: &Context, batch: &[Candidate], verdicts: &mut [Admission]) {
         let _settling = self.settling.read();
         let checks = self.store.read(|state| {
             let hashes = batch.iter().map(|(_, offer, _)| offer.transaction.hash());
@@ -121,17 +145,21 @@ impl Mempool {
                 if earlier.is_some_and(|earlier| earlier.receipt.had_effect()) {
                     return Err(Rejection::Duplicate);
                 }
-                self.application.admit(state, &offer.transaction, envelope)
+                self.application.admit_in(context, state, &offer.transaction, envelope)
             };
             batch.iter().enumerate().map(check).collect::<Vec<_>>()
         });
         let checks = checks.inspect_err(|error| tracing::error!(%error, "cannot read the state"));
         let (mut checks, now) = (checks.unwrap_or_default().into_iter(), Instant::now());
         let mut pool = self.lock();
-        for &(at, Offer { transaction, is_ours }, envelope) in batch {
+        for &(at, Offer { transaction, provenance }, envelope) in batch {
             let inserted = match checks.next() {
                 Some(Ok(account)) => {
-                    pool.insert(transaction.detached(), envelope, account, *is_ours, now)
+                    // A carried transaction's batch is kept for as long as it is.
+                    let is_carried = *provenance == Provenance::Carried;
+                    let kept =
+                        if is_carried { transaction.clone() } else { transaction.detached() };
+                    pool.insert(kept, envelope, account, *provenance, now)
                 }
                 Some(Err(rejection)) => Err(Refusal::Rejected(rejection)),
                 None => Err(Refusal::Unavailable),

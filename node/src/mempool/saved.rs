@@ -8,7 +8,7 @@ use fhs_consensus::{Transaction, encode};
 use fhs_rpc::server::{Admission, Refusal};
 
 use super::dropped::DropReason;
-use super::{Mempool, Offer};
+use super::{Mempool, Offer, Provenance};
 
 const FILE_NAME: &str = "mempool";
 const VERSION: u8 = 1;
@@ -34,7 +34,8 @@ pub(crate) fn restore(mempool: &Mempool, data_dir: &Path) -> io::Result<()> {
     let Some((&VERSION, list)) = bytes.split_first() else {
         return Err(io::Error::other("it is not in a format that this version knows"));
     };
-    let offer = |bytes| Offer { transaction: Transaction::new(bytes), is_ours: true };
+    let offer =
+        |bytes| Offer { transaction: Transaction::new(bytes), provenance: Provenance::Handed };
     let offers: Vec<_> = borsh::from_slice::<Vec<Bytes>>(list)?.into_iter().map(offer).collect();
     let offers: Vec<_> = offers.iter().collect();
     for (offer, verdict) in offers.iter().zip(mempool.admit(&offers)) {

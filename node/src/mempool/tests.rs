@@ -8,6 +8,7 @@ use fhs_consensus::{
     Ballot, Block, Body, Hash, Header, Height, Phase, Qc, SignedHeader, Signers, Transaction,
     Transition, View,
 };
+use fhs_driver::{Fate, Pick};
 use fhs_genesis::Address;
 use fhs_ledger::{Account, Envelope, Receipt, Rejection};
 use fhs_rpc::server::Refusal;
@@ -15,10 +16,10 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::dropped::DropReason;
-use super::pool::{Pool, Room};
+use super::pool::{Pool, Provenance};
 use crate::config::MempoolConfig;
 
-const ALL: Room = Room { bytes: usize::MAX, transactions: usize::MAX };
+const ALL: usize = usize::MAX;
 const BALANCE: u128 = 1000;
 
 /// Three bytes: a sender, a nonce and a variant.
@@ -54,7 +55,55 @@ fn offer(pool: &mut Pool, transaction: &Transaction, cost: u128, next: u64) -> R
     let (sender, nonce) = sequence(transaction).unwrap();
     let (envelope, account) =
         (Envelope::sequenced(sender, nonce, cost), Account { balance: BALANCE, nonce: next });
-    pool.insert(transaction.clone(), envelope, Some(account), true, Instant::now())
+    pool.insert(transaction.clone(), envelope, Some(account), Provenance::Client, Instant::now())
+}
+
+fn select(pool: &Pool, count: usize) -> Vec<Transaction> {
+    let mut selected = Vec::new();
+    pool.select(u64::MAX, &mut |transaction| {
+        selected.push(transaction.clone());
+        Pick::Take
+    });
+    selected.truncate(count);
+    selected
+}
+
+#[test]
+fn a_transaction_that_a_block_skips_holds_back_its_senders_later_ones() {
+    let mut pool = Pool::new(MempoolConfig::default());
+    let all = [transaction(1, 0, 0), transaction(1, 1, 0), transaction(2, 0, 0)];
+    all.iter().for_each(|it| offer(&mut pool, it, 1, 0).unwrap());
+    let mut offered = Vec::new();
+    pool.select(u64::MAX, &mut |it| {
+        offered.push(it.clone());
+        if *it == all[0] { Pick::Skip } else { Pick::Take }
+    });
+    assert_eq!(offered, [all[0].clone(), all[2].clone()]);
+}
+
+#[test]
+fn batches_of_others_take_no_room_from_clients_and_are_not_sent_on() {
+    let mut pool = Pool::new(MempoolConfig { max_transactions: 1, ..Default::default() });
+    let mut insert = |byte, provenance| {
+        pool.insert(
+            Transaction::new(vec![byte]),
+            Envelope::default(),
+            None,
+            provenance,
+            Instant::now(),
+        )
+    };
+    assert_eq!([0, 1].map(|byte| insert(byte, Provenance::Carried)), [Ok(()), Ok(())]);
+    assert_eq!([2, 3].map(|byte| insert(byte, Provenance::Client)), [Ok(()), Err(Refusal::Full)]);
+    let mut sent = Vec::new();
+    for _ in 0..2 {
+        pool.take_unsent(&mut |it| {
+            sent.push(it.bytes()[0]);
+            true
+        });
+    }
+    assert_eq!(sent, [2]);
+    assert_eq!(pool.fate(&Hash::of(&[0])), Fate::Ready);
 }
 
 #[test]
@@ -64,7 +113,7 @@ fn a_gap_holds_transactions_back_until_it_is_filled() {
     all[1..].iter().rev().for_each(|later| offer(&mut pool, later, 1, 0).unwrap());
     assert!(!pool.has_ready());
     offer(&mut pool, &all[0], 1, 0).unwrap();
-    assert_eq!(pool.select(ALL), all);
+    assert_eq!(select(&pool, ALL), all);
 }
 
 #[test]
@@ -73,11 +122,11 @@ fn an_abandoned_block_gives_its_transactions_back() {
     let (foreign, ours) = (transaction(1, 0, 0), transaction(1, 1, 0));
     offer(&mut pool, &ours, 1, 0).unwrap();
     assert_eq!(pool.follow(&[block(1, vec![foreign.clone()])], sequence), []);
-    assert_eq!(pool.select(ALL), std::slice::from_ref(&ours));
+    assert_eq!(select(&pool, ALL), std::slice::from_ref(&ours));
     assert_eq!(pool.follow(&[], sequence), std::slice::from_ref(&foreign));
     assert!(!pool.has_ready());
     offer(&mut pool, &foreign, 1, 0).unwrap();
-    assert_eq!(pool.select(ALL), [foreign, ours]);
+    assert_eq!(select(&pool, ALL), [foreign, ours]);
 }
 
 #[test]
@@ -87,9 +136,9 @@ fn a_forged_nonce_in_flight_holds_nothing_back() {
     [&ours, &gapped].into_iter().for_each(|tx| offer(&mut pool, tx, 1, 0).unwrap());
     let forged = [block(1, [0, 1, 255].map(|nonce| transaction(1, nonce, 1)).into())];
     pool.commit(&forged, sequence);
-    assert_eq!(pool.select(ALL)[0], ours);
+    assert_eq!(select(&pool, ALL)[0], ours);
     pool.settle(&vec![Rejection::BadSignature.into(); 3]);
-    assert_eq!(pool.select(ALL), [ours]);
+    assert_eq!(select(&pool, ALL), [ours]);
     assert_eq!(pool.next_nonce(&Address([1; 32])), 1);
 }
 
@@ -178,7 +227,7 @@ impl Model {
                     self.accepted.insert(offered.hash());
                 }
             }
-            4 => self.branch.push(block(view, pool.select(Room { transactions: 3, ..ALL }))),
+            4 => self.branch.push(block(view, select(pool, 3))),
             5 => {
                 self.branch.push(block(view, vec![transaction(sender, self.next_nonce(sender), 1)]))
             }
@@ -208,7 +257,7 @@ fn it_proposes_exactly_what_is_includable_and_loses_nothing() {
         let (mut pool, mut model) = (Pool::new(MempoolConfig::default()), Model::default());
         for view in 0..300 {
             model.step(&mut pool, &mut random, view);
-            let selected = pool.select(ALL);
+            let selected = select(&pool, ALL);
             assert_eq!(pool.has_ready(), !selected.is_empty());
             for sender in 0..3 {
                 let of_sender = selected.iter().filter(|tx| tx.bytes()[0] == sender);

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use fhs_consensus::{Hash, NetworkKey};
+use fhs_consensus::{Hash, NetworkKey, encode};
 use fhs_monitoring::PeerFault;
 use libp2p::core::Endpoint;
 use libp2p::core::transport::PortUse;
@@ -21,7 +21,7 @@ use tracing::warn;
 use super::handler::Handler;
 use super::muxer::Throttle;
 use super::transport::{Greeting, Judge, network_key, socket_address};
-use super::wire::{Lane, WIRE_VERSION};
+use super::wire::{Hello, Lane, WIRE_VERSION};
 use super::{Bucket, Link, Role, Shared, status};
 
 /// Of the inbound connections that have yet to say who they are.
@@ -171,6 +171,9 @@ impl Admission {
         }
         let (link, queues) = Link::new(&self.shared, key, connection, address, inbound);
         link.send(Lane::Control, status::frame(&self.shared));
+        let takes_transactions = self.shared.takes_transactions(&key);
+        let hello = Hello { version: env!("CARGO_PKG_VERSION").to_owned(), takes_transactions };
+        link.send(Lane::Notes, encode(&hello).into());
         self.shared.roster_mut().links.insert(key, link.clone());
         Ok(Handler::new(self.shared.clone(), link, queues))
     }

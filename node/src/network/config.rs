@@ -9,6 +9,8 @@ use std::str::FromStr;
 use fhs_consensus::NetworkKey;
 use serde::{Deserialize, Serialize};
 
+use super::Bucket;
+
 /// Where a node listens, whom it dials and whom it lets in.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -24,6 +26,8 @@ pub struct NetworkConfig {
     pub allow: Vec<NetworkKey>,
     /// Whether strangers may connect: nodes that are not validators, in `peers` or in `allow`.
     pub open: bool,
+    /// Whether strangers may send transactions. If not, they can only read the chain.
+    pub strangers_may_write: bool,
     /// How many strangers may be connected at once.
     pub max_strangers: usize,
     /// How fast each stranger may send.
@@ -42,11 +46,20 @@ impl Default for NetworkConfig {
             peers: Vec::new(),
             allow: Vec::new(),
             open: true,
+            strangers_may_write: true,
             max_strangers: 32,
             stranger_bytes_per_second: const { NonZeroU64::new(16 << 20).unwrap() },
             serve_bytes_per_second: const { NonZeroU64::new(256 << 20).unwrap() },
             addresses: BTreeMap::new(),
         }
+    }
+}
+
+impl NetworkConfig {
+    /// One peer's share of serving, or all strangers'.
+    pub(crate) fn serving_limit(&self) -> Bucket {
+        let rate = self.serve_bytes_per_second.get();
+        Bucket::new(rate, rate / 4)
     }
 }
 

@@ -19,7 +19,8 @@ const LONGEST_RETRY: Duration = Duration::from_millis(1500);
 /// How much longer the end with the greater key waits, so that two dials do not cross again.
 const STAGGER: Duration = Duration::from_millis(250);
 
-const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
+/// By default the resolver gives each of up to three name servers two tries of 5 s.
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(35);
 
 /// How many of a name's addresses are tried.
 const MAX_ADDRESSES: usize = 8;

@@ -10,8 +10,12 @@ use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use libp2p::Stream;
 use libp2p::core::{InboundUpgrade, OutboundUpgrade, UpgradeInfo};
-use libp2p::swarm::handler::{ConnectionEvent, FullyNegotiatedInbound, FullyNegotiatedOutbound};
-use libp2p::swarm::{ConnectionHandler, ConnectionHandlerEvent, SubstreamProtocol};
+use libp2p::swarm::handler::{
+    ConnectionEvent, DialUpgradeError, FullyNegotiatedInbound, FullyNegotiatedOutbound,
+};
+use libp2p::swarm::{
+    ConnectionHandler, ConnectionHandlerEvent, StreamUpgradeError, SubstreamProtocol,
+};
 
 use super::lanes::{self, End};
 use super::link::Outgoing;
@@ -41,7 +45,7 @@ impl ConnectionHandler for Handler {
     type InboundProtocol = Lanes<{ Lane::ALL.len() }>;
     type OutboundProtocol = Lanes<1>;
     type InboundOpenInfo = ();
-    type OutboundOpenInfo = Outgoing;
+    type OutboundOpenInfo = (Lane, Outgoing);
 
     fn listen_protocol(&self) -> SubstreamProtocol<Self::InboundProtocol> {
         SubstreamProtocol::new(Lanes(Lane::ALL), ())
@@ -54,9 +58,9 @@ impl ConnectionHandler for Handler {
     fn poll(
         &mut self,
         cx: &mut Context<'_>,
-    ) -> Poll<ConnectionHandlerEvent<Lanes<1>, Outgoing, Infallible>> {
+    ) -> Poll<ConnectionHandlerEvent<Lanes<1>, (Lane, Outgoing), Infallible>> {
         if let Some((lane, queue)) = self.unopened.next() {
-            let protocol = SubstreamProtocol::new(Lanes([lane]), queue);
+            let protocol = SubstreamProtocol::new(Lanes([lane]), (lane, queue));
             return Poll::Ready(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol });
         }
         while let Poll::Ready(Some(outcome)) = self.running.poll_next_unpin(cx) {
@@ -71,7 +75,7 @@ impl ConnectionHandler for Handler {
 
     fn on_connection_event(
         &mut self,
-        event: ConnectionEvent<Self::InboundProtocol, Lanes<1>, (), Outgoing>,
+        event: ConnectionEvent<Self::InboundProtocol, Lanes<1>, (), (Lane, Outgoing)>,
     ) {
         let (shared, link) = (&self.shared, &self.link);
         match event {
@@ -90,8 +94,13 @@ impl ConnectionHandler for Handler {
                 info,
             }) => {
                 let (lane, stream) = protocol;
-                self.running.push(lanes::write(shared.clone(), lane, stream, info).boxed());
+                self.running
+                    .push(lanes::write(shared.clone(), link.clone(), lane, stream, info.1).boxed());
             }
+            ConnectionEvent::DialUpgradeError(DialUpgradeError {
+                info: (lane, _),
+                error: StreamUpgradeError::NegotiationFailed,
+            }) if lane.is_optional() => link.set_dialect(None),
             ConnectionEvent::DialUpgradeError(_) => link.shut(None),
             _ => {}
         }

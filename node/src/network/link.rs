@@ -7,13 +7,14 @@ use std::sync::Arc;
 use bytes::Bytes;
 use fhs_consensus::limits::MAX_ENCODED_BLOCK_BYTES;
 use fhs_consensus::{Height, Message, NetworkKey, encode};
-use fhs_monitoring::{Metrics, PeerFault};
+use fhs_driver::Dialect;
+use fhs_monitoring::{Channel, Metrics, PeerFault, PeerTraffic};
 use libp2p::swarm::ConnectionId;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
 use super::shared::Command;
-use super::wire::{Lane, Request, Status};
+use super::wire::{Hello, Lane, Request, Status};
 use super::{Bucket, Shared};
 
 /// Proposals from one peer that the driver has yet to judge.
@@ -59,9 +60,9 @@ impl Outbox {
             Lane::Control => 4 << 20,
             // Every peer's queue points to the same blocks.
             Lane::Proposals => 16 << 20,
-            Lane::Transactions => 8 << 20,
+            Lane::Transactions | Lane::Batches => 8 << 20,
             Lane::Requests => 64 << 10,
-            Lane::Responses => 1 << 20,
+            Lane::Responses | Lane::Notes => 1 << 20,
         };
         let (frames, outgoing) = mpsc::unbounded_channel();
         (Self { frames, room: Arc::new(Semaphore::new(capacity_bytes)), capacity_bytes }, outgoing)
@@ -97,6 +98,10 @@ pub(super) struct LinkState {
     pub(super) status: Option<Status>,
     /// Whether any status has said that the peer is done starting. Until then it drops what we send.
     pub(super) has_started: bool,
+    /// Unknown until its hello arrives, or it turns down our lane for notes.
+    pub(super) dialect: Option<Dialect>,
+    pub(super) hello: Option<Hello>,
+    pub(super) traffic: PeerTraffic,
     pub(super) clock_ahead_us: i64,
     /// Ticks since the last frame. Ticks, not time: a pause of our own is not the peer's silence.
     pub(super) silent_ticks: u32,
@@ -108,6 +113,8 @@ pub(super) struct LinkState {
     pub(super) early: VecDeque<Message>,
     /// Where each open request's answer goes, oldest first.
     pub(super) awaited: VecDeque<oneshot::Sender<Bytes>>,
+    /// Whether the driver has been told that the peer is reachable.
+    pub(super) is_announced: bool,
     pub(super) is_closed: bool,
 }
 
@@ -134,9 +141,13 @@ impl Link {
         inbound: bool,
     ) -> (Arc<Self>, Vec<Outgoing>) {
         let (outboxes, outgoing) = Lane::ALL.into_iter().map(Outbox::new).unzip();
+        let traffic = shared.metrics.transfer.peer(shared.roster().name(&key));
         let state = LinkState {
             status: None,
             has_started: false,
+            dialect: None,
+            hello: None,
+            traffic,
             clock_ahead_us: 0,
             silent_ticks: 0,
             recent_frames: 0,
@@ -144,6 +155,7 @@ impl Link {
             proposals: Allowance::new(2),
             early: VecDeque::new(),
             awaited: VecDeque::new(),
+            is_announced: false,
             is_closed: false,
         };
         let link = Self {
@@ -172,8 +184,39 @@ impl Link {
 
     /// Whether the peer takes proposals, consensus messages and transactions on this connection.
     pub(super) fn is_reachable(&self) -> bool {
+        self.for_driver().is_some()
+    }
+
+    /// What the driver knows of a reachable peer.
+    pub(super) fn for_driver(&self) -> Option<fhs_driver::Link> {
         let state = self.state();
-        state.has_started && !state.is_closed
+        let dialect = state.dialect.filter(|_| state.has_started && !state.is_closed)?;
+        let takes_transactions = state.hello.as_ref().is_none_or(|hello| hello.takes_transactions);
+        Some(fhs_driver::Link { dialect, takes_transactions })
+    }
+
+    pub(super) fn dialect(&self) -> Option<Dialect> {
+        self.state().dialect
+    }
+
+    /// Notes what the peer understands: batches if it has said `hello`. Only the first call counts.
+    pub(super) fn set_dialect(&self, hello: Option<Hello>) {
+        let mut state = self.state();
+        if state.dialect.is_none() {
+            state.dialect = Some(if hello.is_some() { Dialect::Batches } else { Dialect::Blocks });
+            state.hello = hello;
+            drop(self.commands.send(Command::Started(self.key)));
+        }
+    }
+
+    pub(super) fn count_sent(&self, channel: Channel, bytes: usize) {
+        self.metrics.network.sent_bytes[channel].inc_by(bytes as u64);
+        self.state().traffic.sent_bytes[channel].inc_by(bytes as u64);
+    }
+
+    pub(super) fn count_received(&self, channel: Channel, bytes: usize) {
+        self.metrics.network.received_bytes[channel].inc_by(bytes as u64);
+        self.state().traffic.received_bytes[channel].inc_by(bytes as u64);
     }
 
     /// The oldest and the newest block that the peer claims to hold.

@@ -15,6 +15,7 @@ mod lanes;
 mod link;
 mod muxer;
 mod proposals;
+mod ration;
 mod roster;
 mod shared;
 mod status;
@@ -29,9 +30,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use fhs_consensus::{
-    Block, ChainState, Hash, Height, Message, NetworkKey, Recipient, Transaction, encode,
+    Block, ChainState, Height, Message, NetworkKey, Recipient, Transaction, encode,
 };
-use fhs_ledger::Store;
+use fhs_driver::{Note, Outline, Piece};
 use fhs_monitoring::Metrics;
 use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
@@ -39,7 +40,7 @@ use tokio::task::JoinSet;
 pub(crate) use self::bucket::Bucket;
 pub use self::config::{NetworkConfig, PeerAddress, PeerEntry, PeerSyntaxError};
 pub(crate) use self::dialer::addresses;
-pub(crate) use self::inbox::{Full, Inbox};
+pub(crate) use self::inbox::{Archive, Full, Inbox};
 pub(crate) use self::link::{Fault, Link};
 pub(crate) use self::proposals::Ticket;
 pub(crate) use self::roster::Role;
@@ -47,7 +48,6 @@ use self::shared::Command;
 pub(crate) use self::shared::Shared;
 pub use self::transport::{Greeting, greet_peer};
 use self::wire::{Control, Lane};
-use crate::sync::{self, SyncStatus};
 
 /// What the network starts from.
 pub(crate) struct NetworkSetup<'a> {
@@ -59,7 +59,7 @@ pub(crate) struct NetworkSetup<'a> {
     /// The state after the last committed block.
     pub(crate) committed: &'a ChainState,
     /// What peers are served from.
-    pub(crate) store: Arc<Store>,
+    pub(crate) archive: Arc<dyn Archive>,
     pub(crate) metrics: Arc<Metrics>,
 }
 
@@ -88,6 +88,10 @@ pub(crate) struct PeerInfo {
     /// The height that it claims to have committed.
     pub(crate) height: Height,
     pub(crate) clock_ahead_us: i64,
+    /// The release that it says that it runs. The first release does not say.
+    pub(crate) version: Option<String>,
+    /// Whether it lets us send it transactions.
+    pub(crate) takes_transactions: bool,
 }
 
 /// A handle to the running network. No method blocks, and any thread may call them.
@@ -97,7 +101,7 @@ pub(crate) struct Network {
 }
 
 impl Network {
-    /// Listens, dials and serves the store. Nothing is delivered or synced until [`Self::attach`].
+    /// Listens, dials and serves the archive. Nothing is delivered until [`Self::attach`].
     pub(crate) fn start(setup: NetworkSetup<'_>) -> Result<(Self, NetworkThreads), NetworkError> {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let runtime = tokio::runtime::Builder::new_multi_thread()
@@ -113,12 +117,10 @@ impl Network {
         let task = swarm::Task::new(setup)?;
         let shared = task.shared();
         threads.tasks.spawn(task.run());
-        threads.tasks.spawn(sync::keep_up(shared.clone()));
         Ok((Self { shared }, threads))
     }
 
-    /// Starts to deliver to `inbox`, and to download blocks whenever we fall behind. Peers are told,
-    /// so that they send again what was dropped until now.
+    /// Starts to deliver to `inbox`. Peers are told, so that they send again what was dropped until now.
     pub(crate) fn attach(&self, inbox: Arc<dyn Inbox>) {
         self.shared.attach(inbox);
         status::broadcast(&self.shared);
@@ -145,41 +147,43 @@ impl Network {
     }
 
     /// Sends our proposal to every peer.
-    pub(crate) fn publish(&self, block: Arc<Block>) {
-        self.shared.command(Command::Publish(block));
+    pub(crate) fn publish(&self, block: Arc<Block>, outline: Option<Arc<Outline>>) {
+        self.shared.command(Command::Publish(block, outline));
     }
 
-    /// Sends the longest prefix of `transactions` that `peer`'s queue has room for, and returns its
-    /// length. That is 0 if the peer is not connected.
-    pub(crate) fn send_transactions(
-        &self,
-        peer: NetworkKey,
-        transactions: &[Transaction],
-    ) -> usize {
-        let Some(link) = self.shared.link(&peer) else { return 0 };
-        let mut sent = 0;
-        while sent < transactions.len() {
-            let (frame, count) = wire::encode_batch(&transactions[sent..]);
+    /// Sends another's good proposal to the peers that have no connection to its author.
+    pub(crate) fn relay(&self, from: NetworkKey, block: &Block, outline: Option<&Arc<Outline>>) {
+        proposals::relay(&self.shared, from, block, outline);
+    }
+
+    /// Sends it on through the mesh.
+    pub(crate) fn gossip(&self, outline: Arc<Outline>) {
+        self.shared.command(Command::Gossip(outline));
+    }
+
+    pub(crate) fn send_note(&self, peer: NetworkKey, note: &Note) {
+        self.shared.link(&peer).map(|link| link.send(Lane::Notes, encode(note).into()));
+    }
+
+    pub(crate) fn send_piece(&self, peer: NetworkKey, piece: &Piece) {
+        self.shared.link(&peer).map(|link| link.send(Lane::Batches, piece.encode()));
+    }
+
+    /// Holds followers' blocks and sync to so many bytes a second, or lets them go.
+    pub(crate) fn set_ration(&self, bytes_per_second: Option<u64>) {
+        self.shared.ration.set(bytes_per_second);
+    }
+
+    /// Sends as many of `transactions` as `peer`'s queue has room for.
+    pub(crate) fn send_transactions(&self, peer: NetworkKey, mut transactions: &[Transaction]) {
+        let Some(link) = self.shared.link(&peer) else { return };
+        while !transactions.is_empty() {
+            let (frame, count) = wire::encode_batch(transactions);
             if !link.send(Lane::Transactions, frame) {
                 break;
             }
-            sent += count;
+            transactions = &transactions[count..];
         }
-        sent
-    }
-
-    /// Asks `from` for a block, or another peer if it is not connected. An answer goes to
-    /// [`Inbox::fetched`]; nothing is retried.
-    pub(crate) fn fetch(&self, block: Hash, from: NetworkKey) {
-        sync::fetch(&self.shared, block, from);
-    }
-
-    /// Says that `peer` seems to have committed blocks that we lack.
-    pub(crate) fn hint_sync(&self, peer: NetworkKey) {
-        if let Some(link) = self.shared.link(&peer) {
-            link.raise_claim(self.shared.height() + 1);
-        }
-        self.shared.sync.hurry();
     }
 
     /// Drops `peer` for a while, for sending what no honest node would, such as a forged QC.
@@ -189,27 +193,22 @@ impl Network {
         }
     }
 
-    /// Whether `peer` is connected, and done starting.
-    pub(crate) fn is_reachable(&self, peer: &NetworkKey) -> bool {
-        self.shared.link(peer).is_some_and(|link| link.is_reachable())
-    }
-
     /// The connected peers, by key.
     pub(crate) fn peers(&self) -> Vec<PeerInfo> {
         let roster = self.shared.roster();
+        let hello = |link: &Link| link.state().hello.clone();
+        let clock_ahead_us = |link: &Link| link.state().clock_ahead_us;
         let describe = |link: &Arc<Link>| PeerInfo {
             key: link.key,
             validator: roster.name(&link.key).map(str::to_owned),
             address: link.address,
             inbound: link.inbound,
             height: link.claim().map_or(Height(0), |(_, height)| height),
-            clock_ahead_us: link.state().clock_ahead_us,
+            clock_ahead_us: clock_ahead_us(link),
+            version: hello(link).map(|hello| hello.version),
+            takes_transactions: hello(link).is_none_or(|hello| hello.takes_transactions),
         };
         roster.ready().map(describe).collect()
-    }
-
-    pub(crate) fn sync_status(&self) -> SyncStatus {
-        sync::status(&self.shared)
     }
 
     pub(crate) fn shared(&self) -> &Arc<Shared> {
@@ -224,6 +223,13 @@ pub(crate) struct NetworkThreads {
 }
 
 impl NetworkThreads {
+    /// Runs a task that the node cannot do without on the network's threads.
+    pub(crate) fn spawn(&mut self, task: impl Future<Output = NetworkError> + Send + 'static) {
+        if let Some(runtime) = &self.runtime {
+            self.tasks.spawn_on(task, runtime.handle());
+        }
+    }
+
     /// Resolves only if the network dies, which the node must not outlive. Safe to cancel.
     pub(crate) async fn failed(&mut self) -> NetworkError {
         match self.tasks.join_next().await {

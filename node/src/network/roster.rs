@@ -56,6 +56,11 @@ impl Roster {
         }
     }
 
+    /// Whether `key` is a validator of the current epoch.
+    pub(super) fn is_seated(&self, key: &NetworkKey) -> bool {
+        self.current.index_of(key).is_some()
+    }
+
     /// A current validator's name.
     pub(super) fn name(&self, key: &NetworkKey) -> Option<&str> {
         Some(&self.current.validator(self.current.index_of(key)?).ok()?.name)

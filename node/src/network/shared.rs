@@ -4,32 +4,27 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use fhs_consensus::{Block, ChainState, Epoch, Height, NetworkKey};
-use fhs_ledger::Store;
+use fhs_driver::{Input, Outline};
 use fhs_monitoring::{Metrics, PeerFault};
-use libp2p::gossipsub::MessageId;
 use libp2p::swarm::ConnectionId;
 use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 use tokio::runtime::Handle;
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::{Notify, Semaphore, mpsc};
 
-use super::proposals::Intake;
+use super::link::UNJUDGED_PROPOSAL_BYTES;
+use super::ration::Ration;
 use super::roster::Roster;
-use super::{Fault, Inbox, Link, NetworkConfig, NetworkSetup, Role};
-use crate::sync::{Progress, Server};
+use super::{Archive, Fault, Inbox, Link, NetworkConfig, NetworkSetup, Role};
 
-/// Work for the task that owns the swarm. Each stands for a connection, a ticket, an epoch or a
-/// view of our own, which bounds their number.
+/// Work for the task that owns the swarm. Each stands for a connection, a proposal or an
+/// epoch, which bounds their number.
 pub(super) enum Command {
-    Publish(Arc<Block>),
-    /// The verdict on a proposal that gossipsub holds: the block if it is to be forwarded.
-    Judged {
-        id: MessageId,
-        from: NetworkKey,
-        block: Option<Arc<Block>>,
-    },
+    Publish(Arc<Block>, Option<Arc<Outline>>),
+    /// Send an outline on through the mesh.
+    Gossip(Arc<Outline>),
     /// The peer's first status has arrived.
     Ready(NetworkKey),
-    /// The peer has said that it is done starting.
+    /// The peer has said that it is done starting, or what it understands.
     Started(NetworkKey),
     Close {
         key: NetworkKey,
@@ -42,12 +37,14 @@ pub(super) enum Command {
 pub(crate) struct Shared {
     pub(crate) identity: NetworkKey,
     pub(crate) config: NetworkConfig,
-    pub(crate) store: Arc<Store>,
     pub(crate) metrics: Arc<Metrics>,
     pub(crate) runtime: Handle,
-    pub(crate) sync: Progress,
-    pub(crate) server: Server,
-    pub(super) intake: Intake,
+    /// Signalled when a peer may have blocks that we lack.
+    pub(crate) peer_is_ahead: Notify,
+    pub(super) archive: Arc<dyn Archive>,
+    pub(super) ration: Ration,
+    /// Strangers share one peer's worth of room for blocks.
+    pub(super) strangers_unjudged: Arc<Semaphore>,
     pub(super) commands: mpsc::UnboundedSender<Command>,
     /// Signalled when our status changes.
     pub(super) status_changed: Notify,
@@ -62,17 +59,17 @@ impl Shared {
         setup: NetworkSetup<'_>,
         commands: mpsc::UnboundedSender<Command>,
     ) -> Self {
-        let NetworkSetup { config, committed, store, metrics, .. } = setup;
+        let NetworkSetup { config, committed, archive, metrics, .. } = setup;
         Self {
             identity,
             roster: RwLock::new(Roster::new(identity, &config, committed)),
-            server: Server::new(&config),
             config,
-            store,
+            archive,
             metrics,
             runtime: Handle::current(),
-            sync: Progress::default(),
-            intake: Intake::default(),
+            peer_is_ahead: Notify::new(),
+            ration: Ration::default(),
+            strangers_unjudged: Arc::new(Semaphore::new(UNJUDGED_PROPOSAL_BYTES)),
             commands,
             status_changed: Notify::new(),
             height: AtomicU64::new(committed.height().0),
@@ -97,6 +94,10 @@ impl Shared {
         self.roster().role(key)
     }
 
+    pub(super) fn takes_transactions(&self, from: &NetworkKey) -> bool {
+        self.config.strangers_may_write || self.role(from) != Role::Stranger
+    }
+
     pub(crate) fn label(&self, key: &NetworkKey) -> String {
         self.roster().label(key)
     }
@@ -119,25 +120,31 @@ impl Shared {
         // The lock keeps a change of reachability from slipping in between.
         let roster = self.roster_mut();
         let inbox = self.inbox.get_or_init(|| inbox);
-        roster.unreachable.iter().for_each(|key| inbox.reachable(*key, false));
-        let known = roster.links.values().filter(|link| roster.role(&link.key) != Role::Stranger);
-        known.filter(|link| link.is_reachable()).for_each(|link| inbox.reachable(link.key, true));
-        self.sync.wake();
+        roster.unreachable.iter().for_each(|key| inbox.link(*key, None));
+        for link in roster.links.values().filter(|link| link.state().is_announced) {
+            inbox.link(link.key, link.for_driver());
+        }
+        self.peer_is_ahead.notify_one();
     }
 
-    /// Tells the driver of a peer. Strangers are left out, since there is no end to their keys.
-    pub(super) fn set_reachable(&self, key: NetworkKey, reachable: bool) {
-        self.metrics.set_reachable(key, reachable);
+    /// Tells the driver of a peer. Only the absence of those who are no strangers is remembered,
+    /// since there is no end to strangers' keys.
+    pub(super) fn set_link(&self, key: NetworkKey, link: Option<&Link>, was_announced: bool) {
+        let offer = link.and_then(Link::for_driver);
+        self.metrics.set_reachable(key, offer.is_some());
         let mut roster = self.roster_mut();
         let is_known = roster.role(&key) != Role::Stranger;
-        let is_news = match reachable {
-            true => roster.unreachable.remove(&key) || is_known,
-            false => is_known && roster.unreachable.insert(key),
+        let is_news = match offer {
+            Some(_) => roster.unreachable.remove(&key) || is_known,
+            None => is_known && roster.unreachable.insert(key),
         };
         if is_news {
             self.status_changed.notify_one();
-            self.inbox().inspect(|inbox| inbox.reachable(key, reachable));
         }
+        if is_news || was_announced || offer.is_some() {
+            self.inbox().inspect(|inbox| inbox.link(key, offer));
+        }
+        link.inspect(|link| link.state().is_announced = offer.is_some());
     }
 
     pub(crate) fn follow(&self, committed: &ChainState) {
@@ -161,8 +168,13 @@ impl Shared {
             let early = std::mem::take(&mut link.state().early);
             for (message, inbox) in early.into_iter().zip(self.inbox().into_iter().cycle()) {
                 // Whatever matters is sent again.
-                let _: Result<_, _> = inbox.message(link.key, message);
+                let bytes = borsh::object_length(&message).unwrap_or(0);
+                let mut input = Some(Input::Message { from: link.key, message });
+                let _: Result<_, _> = inbox.deliver(link.key, &mut input, bytes);
             }
+        }
+        for link in roster.links.values() {
+            link.state().traffic = self.metrics.transfer.peer(roster.name(&link.key));
         }
         self.command(Command::EpochChanged);
     }

@@ -26,7 +26,7 @@ const MAX_FRAMES_PER_TICK: u32 = 10_000;
 
 /// Our status, encoded.
 pub(super) fn frame(shared: &Shared) -> Bytes {
-    let oldest = shared.store.oldest();
+    let oldest = shared.archive.oldest();
     let roster = shared.roster();
     let status = Status {
         height: shared.height(),
@@ -57,7 +57,7 @@ pub(super) fn receive(shared: &Shared, link: &Link, status: Status) {
         shared.command(Command::Started(link.key));
     }
     if height > shared.height() {
-        shared.sync.wake();
+        shared.peer_is_ahead.notify_one();
     }
 }
 
@@ -99,8 +99,6 @@ pub(super) async fn beat(shared: &Shared) -> Infallible {
             }
         }
         broadcast(shared);
-        shared.server.release_idle_snapshots();
-        crate::sync::record_metrics(shared);
     }
 }
 

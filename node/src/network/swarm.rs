@@ -1,10 +1,11 @@
 //! The task that owns the libp2p swarm: it listens, dials, gossips and closes connections.
 
 use std::io;
-use std::net::{SocketAddr, TcpListener};
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::sync::Arc;
 
 use fhs_consensus::{Block, NetworkKey};
+use fhs_driver::Outline;
 use fhs_monitoring::{Direction, PeerFault};
 use futures::StreamExt;
 use libp2p::identity::Keypair;
@@ -16,11 +17,10 @@ use tracing::{debug, info, warn};
 
 use super::admission::{self, Admission};
 use super::dialer::{self, Dialer};
-use super::gossip::{self, Gossipsub};
+use super::gossip::{self, Gossipsub, Held};
 use super::shared::Command;
 use super::transport::{self, multiaddr, network_key, peer_id, root_cause};
-use super::wire::Lane;
-use super::{Fault, NetworkError, NetworkSetup, Role, Shared, status};
+use super::{Fault, Link, NetworkError, NetworkSetup, Role, Shared, proposals, status};
 
 /// A failure to connect is logged once it has happened this often in a row, which takes a few
 /// seconds, and again about every ten minutes.
@@ -42,7 +42,8 @@ pub(super) struct Task {
     dialer: Dialer,
     commands: mpsc::UnboundedReceiver<Command>,
     /// Our last proposal, for a peer that connects or starts just after it.
-    proposed: Option<Arc<Block>>,
+    proposed: Option<(Arc<Block>, Option<Arc<Outline>>)>,
+    held: Held,
 }
 
 impl Task {
@@ -60,7 +61,7 @@ impl Task {
         let transport = transport::build(&keys, genesis_hash, judge).map_err(|e| failed(&e))?;
         let behaviour = Behaviour {
             admission: Admission::new(shared.clone(), max_handshakes),
-            gossipsub: gossip::behaviour().map_err(|cause| failed(&cause))?,
+            gossipsub: gossip::behaviour(shared.metrics.clone()).map_err(|cause| failed(&cause))?,
         };
         // An event may hold a whole block, so few may wait.
         let config = swarm::Config::with_tokio_executor().with_per_connection_event_buffer_size(1);
@@ -71,7 +72,8 @@ impl Task {
         info!(address = %bound, key = %identity, "listening for peers");
 
         let dialer = Dialer::new(identity);
-        let mut task = Self { shared, swarm, dialer, commands, proposed: None };
+        let mut task =
+            Self { shared, swarm, dialer, commands, proposed: None, held: Held::default() };
         task.choose_targets();
         Ok(task)
     }
@@ -106,24 +108,28 @@ impl Task {
     fn on_command(&mut self, command: Command) {
         let gossipsub = &mut self.swarm.behaviour_mut().gossipsub;
         match command {
-            Command::Publish(block) => {
-                gossip::publish(gossipsub, &self.shared, &block);
-                self.proposed = Some(block);
+            Command::Publish(block, outline) => {
+                gossip::publish(gossipsub, &self.shared, &block, outline.as_ref());
+                self.proposed = Some((block, outline));
             }
-            Command::Judged { id, from, block } => {
-                gossip::judged(gossipsub, &self.shared, &id, from, block.as_deref());
-            }
+            Command::Gossip(outline) => self.held.pass_on(gossipsub, &self.shared, &outline),
             Command::Ready(key) => self.on_ready(key),
             Command::Started(key) => self.on_started(key),
             Command::Close { key, connection, fault } => self.close(key, connection, fault),
-            Command::EpochChanged => self.choose_targets(),
+            Command::EpochChanged => {
+                gossip::score_peers(gossipsub, &self.shared);
+                self.choose_targets();
+            }
         }
     }
 
     fn on_event(&mut self, event: SwarmEvent<BehaviourEvent>) -> Result<(), NetworkError> {
         match event {
             SwarmEvent::Behaviour(BehaviourEvent::Gossipsub(event)) => {
-                gossip::on_event(&mut self.swarm.behaviour_mut().gossipsub, &self.shared, event);
+                self.held.on_event(&mut self.swarm.behaviour_mut().gossipsub, &self.shared, event);
+            }
+            SwarmEvent::ConnectionEstablished { .. } => {
+                gossip::score_peers(&mut self.swarm.behaviour_mut().gossipsub, &self.shared);
             }
             SwarmEvent::ConnectionClosed { peer_id, .. } => {
                 network_key(&peer_id).into_iter().for_each(|key| self.on_closed(key));
@@ -167,7 +173,7 @@ impl Task {
             return;
         }
         self.shared.metrics.network.dial_failures.inc();
-        self.shared.set_reachable(key, false);
+        self.shared.set_link(key, None, false);
         if self.dialer.address(&key).is_some() {
             self.shared.metrics.observe_dial_failure(key, &cause, cause == HUNG_UP);
         }
@@ -183,17 +189,18 @@ impl Task {
         self.count_peers();
         self.log(key, "peer connected");
         // It may be fetching a snapshot, which takes many views.
-        if !link.is_reachable() {
-            self.shared.set_reachable(key, false);
+        if !link.state().has_started {
+            self.shared.set_link(key, None, false);
         }
     }
 
     fn on_started(&mut self, key: NetworkKey) {
-        let Some(link) = self.shared.link(&key) else { return };
-        self.shared.set_reachable(key, true);
+        let is_news = |link: &Arc<Link>| link.is_reachable() && !link.state().is_announced;
+        let Some(link) = self.shared.link(&key).filter(is_news) else { return };
+        self.shared.set_link(key, Some(&link), false);
         let height = self.shared.height();
-        if let Some(block) = self.proposed.as_ref().filter(|block| block.height() > height) {
-            link.send(Lane::Proposals, block.encoded().clone());
+        if let Some((block, outline)) = self.proposed.as_ref().filter(|it| it.0.height() > height) {
+            proposals::send_directly(&self.shared, &link, block, outline.as_ref());
         }
     }
 
@@ -219,7 +226,8 @@ impl Task {
             return self.on_failed(key, HUNG_UP.to_owned());
         }
         self.count_peers();
-        self.shared.set_reachable(key, false);
+        let was_announced = link.state().is_announced;
+        self.shared.set_link(key, None, was_announced);
         self.dialer.retry(&key);
         self.log(key, "peer disconnected");
     }
@@ -240,11 +248,26 @@ impl Task {
     }
 }
 
+/// Listens at `address`. `[::]` stands for every address of both families, or of IPv4 alone on a
+/// machine without IPv6.
 fn listen(swarm: &mut Swarm<Behaviour>, address: SocketAddr) -> io::Result<SocketAddr> {
+    let is_both = address.is_ipv6() && address.ip().is_unspecified();
+    let ipv4 = |port| SocketAddr::from((Ipv4Addr::UNSPECIFIED, port));
     // libp2p sets SO_REUSEPORT, and would share a port with another node without a word.
-    let address = TcpListener::bind(address)?.local_addr()?;
-    swarm.listen_on(multiaddr(address)).map_err(|error| io::Error::other(root_cause(&error)))?;
-    Ok(address)
+    let probe = |address| TcpListener::bind(address)?.local_addr();
+    let bound = match probe(address) {
+        Err(error) if is_both && error.kind() != io::ErrorKind::AddrInUse => {
+            probe(ipv4(address.port()))?
+        }
+        bound => bound?,
+    };
+    let second = (is_both && bound.is_ipv6()).then(|| probe(ipv4(bound.port()))).transpose()?;
+    for address in [bound].into_iter().chain(second) {
+        swarm
+            .listen_on(multiaddr(address))
+            .map_err(|error| io::Error::other(root_cause(&error)))?;
+    }
+    Ok(bound)
 }
 
 fn explain(error: &DialError) -> String {

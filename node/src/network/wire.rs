@@ -6,19 +6,27 @@
 use std::io;
 
 use borsh::{BorshDeserialize, BorshSerialize};
-use bytes::{BufMut, Bytes};
+use bytes::Bytes;
 use fhs_consensus::limits::{MAX_BLOCK_BYTES, MAX_ENCODED_BLOCK_BYTES, MAX_VALIDATORS};
 use fhs_consensus::{Block, FinalityProof, Hash, Height, Message, Signers, Transaction};
+use fhs_driver::{
+    Batch, MAX_BATCH_TRANSACTIONS, MAX_OUTLINE_BYTES, MAX_PIECE_BYTES, Note, Outline, Piece,
+};
 use fhs_ledger::proof::EpochProof;
 use fhs_ledger::store::Manifest;
 use fhs_monitoring::Channel;
-use futures::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use futures::{AsyncRead, AsyncReadExt};
 
 /// Peers with another version are refused in the handshake.
 pub const WIRE_VERSION: u32 = 1;
 
-/// The gossipsub topic of proposals. A message is an encoded block.
+/// The gossipsub topic of whole blocks. Only the first release publishes on it.
 pub const TOPIC: &str = "fhs/proposals";
+
+/// The gossipsub topic of proposals. A message is an encoded [`Outline`].
+pub const OUTLINE_TOPIC: &str = "fhs/outlines";
+
+const MAX_VERSION_BYTES: usize = 64;
 
 /// The most blocks in one [`Response::Range`].
 pub(crate) const MAX_RANGE_BLOCKS: usize = 256;
@@ -29,8 +37,6 @@ pub(crate) const RANGE_BYTES: usize = 2 << 20;
 /// The most proofs in one [`Response::Epochs`].
 pub(crate) const MAX_EPOCH_PROOFS: usize = 16;
 
-const MAX_BATCH_TRANSACTIONS: usize = 4096;
-
 /// Small enough for a peer to check one batch while the next arrives.
 const BATCH_BYTES: usize = 256 << 10;
 
@@ -39,7 +45,7 @@ const BATCH_BYTES: usize = 256 << 10;
 pub enum Lane {
     /// Each frame is a [`Control`].
     Control,
-    /// Each frame is an encoded block, for a peer that gossip does not reach.
+    /// Each frame is an encoded block, for a follower or a validator that takes no outlines.
     Proposals,
     /// Each frame is a run of transactions, framed in their turn.
     Transactions,
@@ -47,12 +53,28 @@ pub enum Lane {
     Requests,
     /// Each frame is a [`Response`] to the oldest request that has none.
     Responses,
+    /// The first frame is a [`Hello`], and each later one a [`Note`].
+    Notes,
+    /// Each frame is a [`Piece`] of a batch.
+    Batches,
 }
 
 impl Lane {
     /// Every lane, in the order of their discriminants.
-    pub const ALL: [Self; 5] =
-        [Self::Control, Self::Proposals, Self::Transactions, Self::Requests, Self::Responses];
+    pub const ALL: [Self; 7] = [
+        Self::Control,
+        Self::Proposals,
+        Self::Transactions,
+        Self::Requests,
+        Self::Responses,
+        Self::Notes,
+        Self::Batches,
+    ];
+
+    /// Whether a peer may lack it, as the first release does.
+    pub const fn is_optional(self) -> bool {
+        matches!(self, Self::Notes | Self::Batches)
+    }
 
     /// The name that its stream is negotiated by.
     pub const fn protocol(self) -> &'static str {
@@ -62,6 +84,8 @@ impl Lane {
             Self::Transactions => "/fhs/transactions",
             Self::Requests => "/fhs/requests",
             Self::Responses => "/fhs/responses",
+            Self::Notes => "/fhs/notes",
+            Self::Batches => "/fhs/batches",
         }
     }
 
@@ -73,6 +97,8 @@ impl Lane {
             Self::Transactions => MAX_BLOCK_BYTES as usize + 4,
             Self::Requests => 64,
             Self::Responses => RANGE_BYTES + MAX_ENCODED_BLOCK_BYTES + (4 << 20),
+            Self::Notes => MAX_OUTLINE_BYTES + 1,
+            Self::Batches => MAX_PIECE_BYTES,
         }
     }
 
@@ -80,7 +106,8 @@ impl Lane {
         match self {
             Self::Control => Channel::Consensus,
             Self::Proposals => Channel::Proposals,
-            Self::Transactions => Channel::Transactions,
+            Self::Transactions | Self::Batches => Channel::Transactions,
+            Self::Notes => Channel::Notes,
             Self::Requests | Self::Responses => Channel::Sync,
         }
     }
@@ -108,6 +135,27 @@ pub struct Status {
     pub links: Signers,
     /// Whether it still drops proposals, consensus messages and transactions.
     pub is_starting: bool,
+}
+
+/// What a node that takes batches first says. Later releases may add to its end.
+#[derive(Clone, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
+pub struct Hello {
+    /// Its release, in printable ASCII.
+    pub version: String,
+    /// Whether it takes transactions from this peer.
+    pub takes_transactions: bool,
+}
+
+impl Hello {
+    pub(super) fn decode(mut frame: &[u8]) -> io::Result<Self> {
+        let hello = Self::deserialize(&mut frame)?;
+        at_most("the version's length", hello.version.len(), MAX_VERSION_BYTES)?;
+        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b" .+-()".contains(&byte);
+        if !hello.version.bytes().all(is_plain) {
+            return Err(invalid("the version is not plain text".to_owned()));
+        }
+        Ok(hello)
+    }
 }
 
 /// A frame of [`Lane::Control`].
@@ -169,6 +217,11 @@ pub enum Response {
     Chunk(Vec<u8>),
 }
 
+/// Whether `frame` encodes a [`Response::Block`].
+pub(super) fn is_block_response(frame: &[u8]) -> bool {
+    frame.first() == Some(&1)
+}
+
 fn invalid(cause: String) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, cause)
 }
@@ -209,34 +262,12 @@ pub(super) fn encode_batch(transactions: &[Transaction]) -> (Bytes, usize) {
         count += 1;
         size += transaction.block_bytes();
     }
-    let mut frame = Vec::with_capacity(size);
-    for transaction in &transactions[..count] {
-        frame.put_u32_le(transaction.bytes().len() as u32);
-        frame.put_slice(transaction.bytes());
-    }
-    (frame.into(), count)
+    (Batch::encode(&transactions[..count]), count)
 }
 
 /// Splits a frame of [`Lane::Transactions`], copying nothing.
 pub(super) fn decode_batch(frame: &Bytes) -> io::Result<Vec<Bytes>> {
-    let (mut rest, mut batch) = (&frame[..], Vec::new());
-    while !rest.is_empty() {
-        let length = u32::deserialize(&mut rest)? as usize;
-        let bytes = rest.split_off(..length);
-        let bytes = bytes.ok_or_else(|| invalid("a transaction is cut short".to_owned()))?;
-        batch.push(frame.slice_ref(bytes));
-        at_most("the number of transactions", batch.len(), MAX_BATCH_TRANSACTIONS)?;
-    }
-    Ok(batch)
-}
-
-/// Writes one frame, and does not flush.
-pub(super) async fn write_frame(
-    stream: &mut (impl AsyncWrite + Unpin),
-    frame: &[u8],
-) -> io::Result<()> {
-    stream.write_all(&(frame.len() as u32).to_le_bytes()).await?;
-    stream.write_all(frame).await
+    Batch::split(frame).map_err(|cause| invalid(cause.to_string()))
 }
 
 /// Reads a frame's length, and refuses one that is over the lane's limit.
@@ -259,7 +290,11 @@ pub fn decode_any(frame: &[u8]) -> usize {
     let accepted = [
         borsh::from_slice::<Control>(frame).is_ok(),
         decode_batch(&shared).is_ok(),
-        Block::decode(shared).is_ok(),
+        Block::decode(shared.clone()).is_ok(),
+        Hello::decode(frame).is_ok(),
+        borsh::from_slice::<Note>(frame).is_ok(),
+        borsh::from_slice::<Outline>(frame).is_ok(),
+        Piece::decode(&shared).is_ok_and(|piece| Batch::decode(piece.bytes).is_ok()),
         borsh::from_slice::<Request>(frame).is_ok(),
         borsh::from_slice::<Response>(frame).is_ok(),
     ];

@@ -14,8 +14,9 @@ use tracing::info;
 use super::fetch::{self, Range};
 use super::plan::{Plan, Slot};
 use super::progress::{record_metrics, status};
+use super::{Sink, Syncer};
 use crate::network::wire::{MAX_RANGE_BLOCKS, RANGE_BYTES};
-use crate::network::{Fault, Inbox, Link, Role, Shared};
+use crate::network::{Fault, Link, Role};
 
 /// Requests that one peer has at a time.
 const REQUESTS_PER_PEER: usize = 4;
@@ -50,7 +51,7 @@ struct Landed {
 
 /// What lasts from one catch-up to the next.
 pub(super) struct Downloader {
-    shared: Arc<Shared>,
+    syncer: Arc<Syncer>,
     letdowns: BTreeMap<NetworkKey, Letdown>,
     /// How many blocks should fill a range, going by the last.
     span: u64,
@@ -59,14 +60,14 @@ pub(super) struct Downloader {
 
 /// The requests of one catch-up.
 #[derive(Default)]
-struct Flights {
+struct Requests {
     answers: FuturesUnordered<BoxFuture<'static, Landed>>,
     by_peer: BTreeMap<NetworkKey, usize>,
 }
 
 impl Downloader {
-    pub(super) fn new(shared: Arc<Shared>) -> Self {
-        Self { shared, letdowns: BTreeMap::new(), span: 8, usual_wait: Duration::ZERO }
+    pub(super) fn new(syncer: Arc<Syncer>) -> Self {
+        Self { syncer, letdowns: BTreeMap::new(), span: 8, usual_wait: Duration::ZERO }
     }
 
     /// The newest block of those peers that can be asked for `height` now.
@@ -78,38 +79,38 @@ impl Downloader {
         let now = Instant::now();
         let is_resting = |key| self.letdowns.get(key).is_some_and(|peer| peer.rests_until > now);
         let holds = |(oldest, newest)| (oldest..=newest).contains(&height);
-        let roster = self.shared.roster();
+        let roster = self.syncer.network.roster();
         let links = roster.ready().filter(|link| link.claim().is_some_and(holds));
         links.filter(|link| !is_resting(&link.key)).cloned().collect()
     }
 
     /// Downloads until nobody has more, a range proves false, or consensus commits by itself again.
-    pub(super) async fn catch_up(&mut self, inbox: &dyn Inbox) {
-        let shared = self.shared.clone();
-        let (started, first) = (Instant::now(), shared.height());
-        let (mut plan, mut flights) = (Plan::new(first + 1), Flights::default());
+    pub(super) async fn catch_up(&mut self, sink: &dyn Sink) {
+        let syncer = self.syncer.clone();
+        let (started, first) = (Instant::now(), syncer.network.height());
+        let (mut plan, mut requests) = (Plan::new(first + 1), Requests::default());
         let mut committing = FuturesUnordered::new();
         let mut logged_at = None::<Instant>;
-        shared.sync.set_downloading(true);
-        while shared.height() < plan.next() {
+        syncer.progress.set_downloading(true);
+        while syncer.network.height() < plan.next() {
             if committing.is_empty()
                 && let Some((link, Range { blocks, proof })) = plan.take()
             {
                 let count = blocks.len() as u64;
-                committing.push(inbox.finalize(blocks, proof).map(move |done| (link, count, done)));
+                committing.push(sink.finalize(blocks, proof).map(move |done| (link, count, done)));
             }
-            self.ask(&mut plan, &mut flights);
-            if committing.is_empty() && flights.answers.is_empty() {
+            self.ask(&mut plan, &mut requests);
+            if committing.is_empty() && requests.answers.is_empty() {
                 break;
             }
-            let status = status(&shared);
+            let status = status(&syncer);
             if status.syncing && logged_at.is_none_or(|at| at.elapsed() >= LOG_INTERVAL) {
                 logged_at = Some(Instant::now());
-                record_metrics(&shared);
-                info!(height = %shared.height(), target = %status.target, "catching up");
+                record_metrics(&syncer);
+                info!(height = %syncer.network.height(), target = %status.target, "catching up");
             }
             tokio::select! {
-                Some(landed) = flights.answers.next() => self.land(landed, &mut plan, &mut flights),
+                Some(landed) = requests.answers.next() => self.land(landed, &mut plan, &mut requests),
                 Some((link, count, outcome)) = committing.next() => {
                     if let Err(cause) = outcome {
                         link.close(Fault::invalid(format!("it sent false blocks: {cause}")));
@@ -117,8 +118,8 @@ impl Downloader {
                         break;
                     }
                     self.letdowns.remove(&link.key);
-                    shared.metrics.sync.blocks.inc_by(count);
-                    link.claim().inspect(|(_, newest)| shared.sync.credit(*newest));
+                    syncer.network.metrics.sync.blocks.inc_by(count);
+                    link.claim().inspect(|(_, newest)| syncer.progress.credit(*newest));
                 }
                 () = sleep(STEP) => {}
             }
@@ -128,10 +129,10 @@ impl Downloader {
         let unanswered = plan.window().flat_map(|slot| slot.asked.drain(..));
         let late: Vec<_> = unanswered.filter(|(_, since)| since.elapsed() > patience).collect();
         late.into_iter().for_each(|(key, _)| self.let_down(key));
-        shared.sync.set_downloading(false);
-        record_metrics(&shared);
+        syncer.progress.set_downloading(false);
+        record_metrics(&syncer);
         if logged_at.is_some() {
-            let (height, elapsed_ms) = (shared.height(), started.elapsed().as_millis());
+            let (height, elapsed_ms) = (syncer.network.height(), started.elapsed().as_millis());
             info!(%height, blocks = height.since(first), elapsed_ms, "finished downloading");
         }
     }
@@ -140,7 +141,7 @@ impl Downloader {
         LEAST_PATIENCE.max(3 * self.usual_wait)
     }
 
-    fn ask(&mut self, plan: &mut Plan<Answer>, flights: &mut Flights) {
+    fn ask(&mut self, plan: &mut Plan<Answer>, requests: &mut Requests) {
         plan.extend(self.span, |from| self.best_claim(from));
         for (position, slot) in plan.window().enumerate().filter(|(_, slot)| slot.answer.is_none())
         {
@@ -149,26 +150,31 @@ impl Downloader {
             if waiting_for.is_some_and(|(_, since)| !is_late(since)) {
                 continue;
             }
-            let Some(link) = self.choose(slot, flights, position == 0) else { continue };
+            let Some(link) = self.choose(slot, requests, position == 0) else { continue };
             if let Some((late, _)) = waiting_for {
                 self.let_down(late);
             }
             let (from, sent) = (slot.from, Instant::now());
             slot.asked.push((link.key, sent));
-            *flights.by_peer.entry(link.key).or_default() += 1;
+            *requests.by_peer.entry(link.key).or_default() += 1;
             let answer = fetch::range(link.clone(), from, slot.count as u16);
             let land = move |range| Landed { link, from, took: sent.elapsed(), range };
-            flights.answers.push(answer.map(land).boxed());
+            requests.answers.push(answer.map(land).boxed());
         }
     }
 
     /// The least busy of the most dependable peers that hold the slot's blocks. Better to wait for
     /// one of those than to give a liar another chance to hold us up.
-    fn choose(&self, slot: &Slot<Answer>, flights: &Flights, is_urgent: bool) -> Option<Arc<Link>> {
-        let load = |link: &Link| flights.by_peer.get(&link.key).copied().unwrap_or(0);
+    fn choose(
+        &self,
+        slot: &Slot<Answer>,
+        requests: &Requests,
+        is_urgent: bool,
+    ) -> Option<Arc<Link>> {
+        let load = |link: &Link| requests.by_peer.get(&link.key).copied().unwrap_or(0);
         let rank = |link: &Arc<Link>| {
             let letdowns = self.letdowns.get(&link.key).map_or(0, |peer| peer.count);
-            let is_stranger = self.shared.role(&link.key) == Role::Stranger;
+            let is_stranger = self.syncer.network.role(&link.key) == Role::Stranger;
             (is_stranger && slot.asked.is_empty(), letdowns, load(link), rand::random::<u8>())
         };
         let mut links = self.holders(slot.from);
@@ -179,11 +185,11 @@ impl Downloader {
             .filter(|link| is_urgent || load(link) < REQUESTS_PER_PEER)
     }
 
-    fn land(&mut self, landed: Landed, plan: &mut Plan<Answer>, flights: &mut Flights) {
+    fn land(&mut self, landed: Landed, plan: &mut Plan<Answer>, requests: &mut Requests) {
         let Landed { link, from, took, range } = landed;
         let key = link.key;
-        flights.by_peer.entry(key).and_modify(|count| *count -= 1);
-        flights.by_peer.retain(|_, count| *count > 0);
+        requests.by_peer.entry(key).and_modify(|count| *count -= 1);
+        requests.by_peer.retain(|_, count| *count > 0);
         let Some(range) = range else {
             self.let_down(key);
             return plan.settle(key, from, None);
@@ -202,8 +208,9 @@ impl Downloader {
         let peer = self.letdowns.entry(key).or_insert(Letdown { count: 0, rests_until: now });
         peer.rests_until = now + (FIRST_REST * (1 << peer.count.min(16))).min(LONGEST_REST);
         peer.count = peer.count.saturating_add(1);
-        let shared = &self.shared;
-        self.letdowns
-            .retain(|key, _| shared.link(key).is_some() || shared.role(key) != Role::Stranger);
+        let syncer = &self.syncer;
+        self.letdowns.retain(|key, _| {
+            syncer.network.link(key).is_some() || syncer.network.role(key) != Role::Stranger
+        });
     }
 }

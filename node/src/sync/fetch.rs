@@ -10,8 +10,9 @@ use rayon::prelude::*;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
+use super::Syncer;
 use crate::network::wire::{Request, Response};
-use crate::network::{Fault, Link, Role, Shared};
+use crate::network::{Fault, Link, Role};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -54,23 +55,23 @@ pub(super) fn wrong_kind<T>() -> Result<T, String> {
 }
 
 /// Asks for a block by its hash, and hands it to the driver if it comes.
-pub(crate) fn fetch(shared: &Arc<Shared>, hash: Hash, from: NetworkKey) {
-    let link = shared.link(&from).filter(|link| link.is_ready()).or_else(|| {
-        let roster = shared.roster();
+pub(super) fn fetch(syncer: &Syncer, hash: Hash, from: NetworkKey) {
+    let link = syncer.network.link(&from).filter(|link| link.is_ready()).or_else(|| {
+        let roster = syncer.network.roster();
         let known = roster.ready().filter(|link| roster.role(&link.key) != Role::Stranger);
         known.collect::<Vec<_>>().choose(&mut rand::rng()).map(|link| Arc::clone(link))
     });
-    let (Some(link), Some(inbox)) = (link, shared.inbox().cloned()) else { return };
+    let (Some(link), Some(sink)) = (link, syncer.sink.get().cloned()) else { return };
     let answer = ask(link, Request::Block(hash), move |response| {
         let Response::Block(encoded) = response else { return wrong_kind() };
         let block = Block::decode(encoded).map_err(|cause| cause.to_string())?;
         (block.hash() == hash).then_some(block).ok_or_else(|| "it is another block".to_owned())
     });
-    let fetched = shared.metrics.sync.blocks.clone();
-    shared.runtime.spawn(async move {
+    let fetched = syncer.network.metrics.sync.blocks.clone();
+    syncer.network.runtime.spawn(async move {
         if let Some(block) = answer.await {
             fetched.inc();
-            inbox.fetched(Arc::new(block));
+            sink.fetched(Arc::new(block));
         }
     });
 }

@@ -10,19 +10,21 @@ mod serve;
 mod snapshot;
 mod trust;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use fhs_consensus::Height;
+use fhs_consensus::{Block, FinalityProof, Hash, Height, Invalid, NetworkKey};
+use fhs_ledger::Store;
+use futures::future::BoxFuture;
 use tokio::time::{sleep, timeout};
 
 pub use self::config::{SnapshotMode, SyncConfig};
 use self::download::Downloader;
-pub(crate) use self::fetch::fetch;
-pub(crate) use self::progress::{Progress, SyncStatus, record_metrics, status};
-pub(crate) use self::serve::{Server, serve};
+use self::progress::Progress;
+pub(crate) use self::progress::SyncStatus;
+pub(crate) use self::serve::Server;
 pub(crate) use self::snapshot::{needs_snapshot, restore_snapshot};
-use crate::network::{NetworkError, Role, Shared};
+use crate::network::{NetworkError, NetworkThreads, Role, Shared};
 
 /// How long we may commit nothing while a peer is ahead, before we download. A peer that is just
 /// ahead has mostly seen a QC that is on its way to us; one that is far ahead has not.
@@ -36,21 +38,89 @@ const PATIENCE_HURRIED: Duration = Duration::from_millis(50);
 /// How often to look again at peers that have failed us.
 const RECHECK: Duration = Duration::from_secs(1);
 
-/// Downloads blocks whenever consensus has stopped committing and a peer is ahead. Never returns.
-pub(crate) async fn keep_up(shared: Arc<Shared>) -> NetworkError {
-    let mut downloader = Downloader::new(shared.clone());
+/// Where downloaded blocks go.
+pub(crate) trait Sink: Send + Sync + 'static {
+    /// The block that [`Syncer::fetch`] asked for.
+    fn fetched(&self, block: Arc<Block>);
+
+    /// Commits consecutive blocks of one epoch, given proof of the last, and resolves once there is
+    /// room for more. An error means that the range is false, and its sender is dropped.
+    fn finalize(
+        &self,
+        blocks: Vec<Arc<Block>>,
+        proof: FinalityProof,
+    ) -> BoxFuture<'static, Result<(), Invalid>>;
+}
+
+/// Keeps this node's chain up with its peers'.
+pub(crate) struct Syncer {
+    network: Arc<Shared>,
+    store: Arc<Store>,
+    progress: Progress,
+    sink: OnceLock<Arc<dyn Sink>>,
+}
+
+impl Syncer {
+    /// Nothing is downloaded until [`Syncer::attach`].
+    pub(crate) fn start(
+        network: Arc<Shared>,
+        server: Arc<Server>,
+        threads: &mut NetworkThreads,
+    ) -> Arc<Self> {
+        let (store, progress, sink) = (server.store.clone(), Progress::default(), OnceLock::new());
+        let syncer = Arc::new(Self { network, store, progress, sink });
+        threads.spawn(keep_up(syncer.clone()));
+        threads.spawn(do_chores(syncer.clone(), server));
+        syncer
+    }
+
+    pub(crate) fn attach(&self, sink: Arc<dyn Sink>) {
+        self.sink.get_or_init(|| sink);
+        self.network.peer_is_ahead.notify_one();
+    }
+
+    pub(crate) fn status(&self) -> SyncStatus {
+        progress::status(self)
+    }
+
+    /// Asks `from` for a block, or another peer if it is not connected. Nothing is retried.
+    pub(crate) fn fetch(&self, block: Hash, from: NetworkKey) {
+        fetch::fetch(self, block, from);
+    }
+
+    /// Says that `peer` seems to have committed blocks that we lack.
+    pub(crate) fn hint(&self, peer: NetworkKey) {
+        if let Some(link) = self.network.link(&peer) {
+            link.raise_claim(self.network.height() + 1);
+        }
+        self.progress.hurry();
+        self.network.peer_is_ahead.notify_one();
+    }
+}
+
+async fn do_chores(syncer: Arc<Syncer>, server: Arc<Server>) -> NetworkError {
     loop {
-        let height = shared.height();
-        let (Some(inbox), Some(target)) = (shared.inbox(), downloader.best_claim(height + 1))
+        server.release_idle_snapshots();
+        progress::record_metrics(&syncer);
+        sleep(RECHECK).await;
+    }
+}
+
+/// Downloads blocks whenever consensus has stopped committing and a peer is ahead. Never returns.
+async fn keep_up(syncer: Arc<Syncer>) -> NetworkError {
+    let mut downloader = Downloader::new(syncer.clone());
+    loop {
+        let height = syncer.network.height();
+        let (Some(sink), Some(target)) = (syncer.sink.get(), downloader.best_claim(height + 1))
         else {
-            let is_stranded = shared.inbox().is_some() && pruned_past(&shared, height).is_some();
-            shared.sync.set_stranded(is_stranded);
-            drop(timeout(RECHECK, shared.sync.woken()).await);
+            let is_stranded = syncer.sink.get().is_some() && pruned_past(&syncer, height).is_some();
+            syncer.progress.set_stranded(is_stranded);
+            drop(timeout(RECHECK, syncer.network.peer_is_ahead.notified()).await);
             continue;
         };
-        shared.sync.set_stranded(false);
+        syncer.progress.set_stranded(false);
         let hears_validators = {
-            let roster = shared.roster();
+            let roster = syncer.network.roster();
             roster.ready().any(|link| roster.role(&link.key) == Role::Validator)
         };
         let patience = match target.since(height) {
@@ -59,16 +129,16 @@ pub(crate) async fn keep_up(shared: Arc<Shared>) -> NetworkError {
             _ => PATIENCE_FAR,
         };
         sleep(PATIENCE_HURRIED).await;
-        drop(timeout(patience - PATIENCE_HURRIED, shared.sync.hurried()).await);
-        if shared.height() == height {
-            downloader.catch_up(inbox.as_ref()).await;
+        drop(timeout(patience - PATIENCE_HURRIED, syncer.progress.hurried()).await);
+        if syncer.network.height() == height {
+            downloader.catch_up(sink.as_ref()).await;
         }
     }
 }
 
 /// The oldest block to be had, if the chain is past `height` and no known peer has the next block.
-fn pruned_past(shared: &Shared, height: Height) -> Option<Height> {
-    let roster = shared.roster();
+fn pruned_past(syncer: &Syncer, height: Height) -> Option<Height> {
+    let roster = syncer.network.roster();
     let known = roster.ready().filter(|link| roster.role(&link.key) != Role::Stranger);
     let (ahead, level): (Vec<_>, Vec<_>) =
         known.filter_map(|link| link.claim()).partition(|(_, newest)| *newest > height);

@@ -7,7 +7,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use crate::network::Shared;
+use super::Syncer;
 
 /// A lag up to this is part of running, and does not count as syncing.
 pub(super) const TOLERATED_LAG_BLOCKS: u64 = 16;
@@ -38,24 +38,13 @@ struct State {
 #[derive(Default)]
 pub(crate) struct Progress {
     state: Mutex<State>,
-    woken: Notify,
     hurried: Notify,
 }
 
 impl Progress {
-    /// A peer may have blocks that we lack.
-    pub(crate) fn wake(&self) {
-        self.woken.notify_one();
-    }
-
     /// The replica has found that it lacks committed blocks.
     pub(crate) fn hurry(&self) {
         self.hurried.notify_one();
-        self.wake();
-    }
-
-    pub(super) async fn woken(&self) {
-        self.woken.notified().await;
     }
 
     pub(super) async fn hurried(&self) {
@@ -80,9 +69,9 @@ impl Progress {
     }
 }
 
-pub(crate) fn status(shared: &Shared) -> SyncStatus {
-    let (state, height) = (*shared.sync.state.lock(), shared.height());
-    let vouched = shared.roster().vouched_height().filter(|vouched| *vouched > height);
+pub(super) fn status(syncer: &Syncer) -> SyncStatus {
+    let (state, height) = (*syncer.progress.state.lock(), syncer.network.height());
+    let vouched = syncer.network.roster().vouched_height().filter(|vouched| *vouched > height);
     let credited = state.credited.filter(|(_, at)| at.elapsed() < CREDIT).map(|(claim, _)| claim);
     let target = vouched.or(credited).max(state.snapshot).unwrap_or(height).max(height);
     let is_far = state.is_downloading && target.since(height) > TOLERATED_LAG_BLOCKS;
@@ -90,8 +79,8 @@ pub(crate) fn status(shared: &Shared) -> SyncStatus {
     SyncStatus { syncing, target, is_stranded: state.is_stranded }
 }
 
-pub(crate) fn record_metrics(shared: &Shared) {
-    let SyncStatus { syncing, target, .. } = status(shared);
-    shared.metrics.sync.syncing.set(syncing.into());
-    shared.metrics.sync.target_height.set(target.0.try_into().unwrap_or(i64::MAX));
+pub(super) fn record_metrics(syncer: &Syncer) {
+    let SyncStatus { syncing, target, .. } = status(syncer);
+    syncer.network.metrics.sync.syncing.set(syncing.into());
+    syncer.network.metrics.sync.target_height.set(target.0.try_into().unwrap_or(i64::MAX));
 }

@@ -11,11 +11,12 @@ use futures::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
 use tracing::{info, warn};
 
+use super::Syncer;
 use super::fetch::{ask, wrong_kind};
 use super::pruned_past;
 use super::trust::Lineage;
 use crate::network::wire::{Request, Response};
-use crate::network::{Fault, Link, Role, Shared};
+use crate::network::{Fault, Link, Role};
 
 /// How many peers a snapshot is sought from, and how long the rest get once one has answered.
 const MAX_SOURCES: usize = 8;
@@ -35,14 +36,14 @@ const LOG_INTERVAL: Duration = Duration::from_secs(2);
 const WARNING_INTERVAL: Duration = Duration::from_secs(30);
 
 pub(super) struct Restorer<'a> {
-    shared: &'a Arc<Shared>,
+    syncer: &'a Arc<Syncer>,
     lineage: Lineage,
     logged_at: Option<Instant>,
 }
 
 impl<'a> Restorer<'a> {
-    pub(super) fn new(shared: &'a Arc<Shared>, lineage: Lineage) -> Self {
-        Self { shared, lineage, logged_at: None }
+    pub(super) fn new(syncer: &'a Arc<Syncer>, lineage: Lineage) -> Self {
+        Self { syncer, lineage, logged_at: None }
     }
 
     /// Goes on until a snapshot is installed, or blocks turn out to do, and says which. If the
@@ -59,7 +60,8 @@ impl<'a> Restorer<'a> {
         let mut warn_at = Instant::now() + 3 * RETRY;
         let mut idle_rounds = 0;
         loop {
-            let is_needed = is_asking || pruned_past(self.shared, self.shared.height()).is_some();
+            let is_needed =
+                is_asking || pruned_past(self.syncer, self.syncer.network.height()).is_some();
             if unfinished.is_none() && !is_needed && self.has_blocks() {
                 return Ok(false);
             }
@@ -92,7 +94,7 @@ impl<'a> Restorer<'a> {
 
     /// The peers to ask, most trusted first.
     fn sources(&self) -> Vec<Arc<Link>> {
-        let roster = self.shared.roster();
+        let roster = self.syncer.network.roster();
         let mut links: Vec<_> = roster.ready().cloned().collect();
         let rank =
             |link: &Arc<Link>| (roster.role(&link.key) == Role::Stranger, rand::random::<u8>());
@@ -106,10 +108,10 @@ impl<'a> Restorer<'a> {
         let lines = gather(self.sources(), |link| self.lineage.clone().extended_by(link)).await;
         if let Some(longest) = lines.into_iter().max_by_key(|line| line.proofs.len()) {
             self.lineage = longest;
-            let (client, ours) = (&self.lineage.client, self.shared.store.chain());
+            let (client, ours) = (&self.lineage.client, self.syncer.store.chain());
             let (latest, number) = (client.latest(), client.latest().number());
             if number > ours.epoch().number() {
-                self.shared.enter_epoch(latest, client.epoch(number - 1).ok());
+                self.syncer.network.enter_epoch(latest, client.epoch(number - 1).ok());
             }
         }
     }
@@ -124,12 +126,12 @@ impl<'a> Restorer<'a> {
         // One from before the last change could be signed by retired keys.
         offers.retain(|(manifest, _)| {
             let epoch = manifest.chain.finality.qc.ballot.epoch;
-            manifest.height() > self.shared.store.height() && epoch == latest.number()
+            manifest.height() > self.syncer.store.height() && epoch == latest.number()
         });
         let Some((manifest, link)) = offers.into_iter().max_by_key(|(m, _)| m.height()) else {
             return Ok(None);
         };
-        let (height, store) = (manifest.height(), self.shared.store.clone());
+        let (height, store) = (manifest.height(), self.syncer.store.clone());
         let Lineage { client, proofs, .. } = self.lineage.clone();
         match blocking(move || Restore::begin(store, manifest, &client, proofs)).await {
             Ok(restore) => {
@@ -142,15 +144,15 @@ impl<'a> Restorer<'a> {
 
     /// Whether a known peer claims to have pruned nothing that we lack.
     fn has_blocks(&self) -> bool {
-        let (next, roster) = (self.shared.store.height() + 1, self.shared.roster());
+        let (next, roster) = (self.syncer.store.height() + 1, self.syncer.network.roster());
         let mut known = roster.ready().filter(|link| roster.role(&link.key) != Role::Stranger);
         known.any(|link| link.claim().is_some_and(|(oldest, _)| oldest <= next))
     }
 
     /// Takes chunks from each source in turn, until the state is whole or every source has failed.
     async fn fill(&mut self, mut restore: Restore) -> Result<Restore, StoreError> {
-        let (height, metrics) = (restore.manifest().height(), &self.shared.metrics.sync);
-        self.shared.sync.set_snapshot(Some(height));
+        let (height, metrics) = (restore.manifest().height(), &self.syncer.network.metrics.sync);
+        self.syncer.progress.set_snapshot(Some(height));
         metrics.snapshot_height.set(height.0.try_into().unwrap_or(i64::MAX));
         let mut sources = VecDeque::from(self.sources());
         while let (Some(from), Some(link)) = (restore.next(), sources.pop_front()) {

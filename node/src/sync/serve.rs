@@ -6,9 +6,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use fhs_consensus::{Height, NetworkKey, encode};
-use fhs_ledger::StoreError;
 use fhs_ledger::store::Snapshot;
+use fhs_ledger::{Store, StoreError};
 use fhs_monitoring::Channel;
+use futures::FutureExt;
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
@@ -17,7 +19,7 @@ use tracing::warn;
 use crate::network::wire::{
     Lane, MAX_EPOCH_PROOFS, MAX_RANGE_BLOCKS, RANGE_BYTES, Request, Response,
 };
-use crate::network::{Bucket, NetworkConfig, Role, Shared};
+use crate::network::{Archive, Bucket, NetworkConfig, Role, Shared};
 
 /// What a small answer counts as. At the default rate that allows 1,000 requests a second.
 const LEAST_COST_BYTES: usize = 256 << 10;
@@ -38,6 +40,7 @@ struct Lease {
 }
 
 pub(crate) struct Server {
+    pub(super) store: Arc<Store>,
     known_readers: Arc<Semaphore>,
     stranger_readers: Arc<Semaphore>,
     strangers_served: Mutex<Bucket>,
@@ -45,22 +48,17 @@ pub(crate) struct Server {
 }
 
 impl Server {
-    pub(crate) fn new(config: &NetworkConfig) -> Self {
+    pub(crate) fn new(config: &NetworkConfig, store: Arc<Store>) -> Self {
         Self {
+            store,
             known_readers: Arc::new(Semaphore::new(KNOWN_READERS)),
             stranger_readers: Arc::new(Semaphore::new(STRANGER_READERS)),
-            strangers_served: Mutex::new(Self::bucket(config)),
+            strangers_served: Mutex::new(config.serving_limit()),
             leases: Mutex::default(),
         }
     }
 
-    /// One peer's share of serving.
-    pub(crate) fn bucket(config: &NetworkConfig) -> Bucket {
-        let rate = config.serve_bytes_per_second.get();
-        Bucket::new(rate, rate / 4)
-    }
-
-    pub(crate) fn release_idle_snapshots(&self) {
+    pub(super) fn release_idle_snapshots(&self) {
         self.leases.lock().retain(|lease| {
             lease.used_at.elapsed() < SNAPSHOT_IDLE && lease.taken_at.elapsed() < SNAPSHOT_LIFE
         });
@@ -86,16 +84,32 @@ impl Server {
     }
 }
 
-/// The encoded answer to `request`, once the peer's rate limit allows it.
-pub(crate) async fn serve(
-    shared: &Arc<Shared>,
+impl Archive for Server {
+    fn oldest(&self) -> Height {
+        self.store.oldest()
+    }
+
+    fn answer<'a>(
+        self: Arc<Self>,
+        network: &'a Shared,
+        peer: NetworkKey,
+        request: Request,
+        served: &'a mut Bucket,
+    ) -> BoxFuture<'a, Bytes> {
+        serve(self, network, peer, request, served).boxed()
+    }
+}
+
+async fn serve(
+    server: Arc<Server>,
+    network: &Shared,
     peer: NetworkKey,
     request: Request,
     served: &mut Bucket,
 ) -> Bytes {
-    let (server, is_stranger) = (&shared.server, shared.role(&peer) == Role::Stranger);
+    let is_stranger = network.role(&peer) == Role::Stranger;
     let readers = if is_stranger { &server.stranger_readers } else { &server.known_readers };
-    let (turn, reader) = (readers.clone().acquire_owned().await, shared.clone());
+    let (turn, reader) = (readers.clone().acquire_owned().await, server.clone());
     let read = tokio::task::spawn_blocking(move || {
         let _turn = turn;
         let response = look_up(&reader, peer, request).unwrap_or_else(|error| {
@@ -114,18 +128,18 @@ pub(crate) async fn serve(
     let wait =
         if is_stranger { server.strangers_served.lock().charge(cost) } else { served.charge(cost) };
     if let Some(wait) = wait {
-        shared.metrics.network.throttled[Channel::Sync].inc();
+        network.metrics.network.throttled[Channel::Sync].inc();
         sleep(wait).await;
     }
     frame.into()
 }
 
 fn look_up(
-    shared: &Shared,
+    server: &Server,
     peer: NetworkKey,
     request: Request,
 ) -> Result<Option<Response>, StoreError> {
-    let (store, server) = (&shared.store, &shared.server);
+    let store = &server.store;
     let snapshot = |height: Height| {
         store.snapshot(Some(height)).map(|found| found.map(|snapshot| server.lease(snapshot, peer)))
     };

@@ -1,5 +1,6 @@
 //! When a node takes a snapshot of the state in place of blocks.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use fhs_consensus::Height;
@@ -9,12 +10,13 @@ use fhs_ledger::store::Restore;
 use tokio::time::{Instant, sleep};
 use tracing::{error, warn};
 
+use super::Syncer;
 use super::progress::record_metrics;
 use super::restorer::{Restorer, blocking};
 use super::trust::Lineage;
 use super::{SnapshotMode, pruned_past};
 use crate::Config;
-use crate::network::{Network, Shared, addresses};
+use crate::network::addresses;
 
 /// How long a node that is starting waits to hear whether its peers have the blocks that it needs.
 const SURVEY_TIMEOUT: Duration = Duration::from_secs(2);
@@ -26,10 +28,10 @@ const STRANDED_SECONDS: u32 = 3;
 const SECONDS_BETWEEN_ERRORS: u32 = 60;
 
 /// Whether a snapshot may take the place of the blocks in the store.
-fn may_replace(shared: &Shared, config: &Config) -> bool {
+fn may_replace(syncer: &Syncer, config: &Config) -> bool {
     let is_archive = config.storage.keep_blocks.is_none()
-        && shared.height() > Height(0)
-        && shared.store.oldest() <= Height(1);
+        && syncer.network.height() > Height(0)
+        && syncer.store.oldest() <= Height(1);
     match config.sync.snapshot {
         SnapshotMode::Auto => !is_archive,
         SnapshotMode::Always => true,
@@ -42,40 +44,40 @@ fn may_replace(shared: &Shared, config: &Config) -> bool {
 ///
 /// Call it while nothing commits to the store.
 pub(crate) async fn restore_snapshot(
-    network: &Network,
+    syncer: &Arc<Syncer>,
     config: &Config,
     genesis: &Genesis,
 ) -> Result<bool, StoreError> {
-    let (shared, sync) = (network.shared(), &config.sync);
-    if !may_replace(shared, config) {
+    let sync = &config.sync;
+    if !may_replace(syncer, config) {
         return Ok(false);
     }
-    let (store, height) = (shared.store.clone(), shared.height());
+    let (store, height) = (syncer.store.clone(), syncer.network.height());
     let unfinished = blocking(move || Restore::resume(store)).await?;
     let is_asking =
         height == Height(0) && (sync.snapshot == SnapshotMode::Always || sync.checkpoint.is_some());
-    if unfinished.is_none() && !is_asking && !survey(shared).await {
+    if unfinished.is_none() && !is_asking && !survey(syncer).await {
         return Ok(false);
     }
 
-    shared.sync.set_snapshot(Some(height));
-    record_metrics(shared);
+    syncer.progress.set_snapshot(Some(height));
+    record_metrics(syncer);
     let lineage = Lineage::new(genesis.chain_state()?.epoch().clone(), sync.checkpoint);
-    let is_restored = Restorer::new(shared, lineage).run(unfinished, is_asking).await?;
-    shared.follow(&shared.store.chain());
-    shared.sync.set_snapshot(None);
-    record_metrics(shared);
+    let is_restored = Restorer::new(syncer, lineage).run(unfinished, is_asking).await?;
+    syncer.network.follow(&syncer.store.chain());
+    syncer.progress.set_snapshot(None);
+    record_metrics(syncer);
     Ok(is_restored)
 }
 
 /// Resolves once a running node has fallen behind what its peers keep, if `config` lets a snapshot
 /// mend that. If not, it tells the operator what to do.
-pub(crate) async fn needs_snapshot(network: &Network, config: &Config) {
-    let (shared, mut seconds) = (network.shared(), 0);
+pub(crate) async fn needs_snapshot(syncer: &Syncer, config: &Config) {
+    let mut seconds = 0;
     loop {
         sleep(Duration::from_secs(1)).await;
-        let height = shared.height();
-        let Some(oldest) = pruned_past(shared, height) else {
+        let height = syncer.network.height();
+        let Some(oldest) = pruned_past(syncer, height) else {
             seconds = 0;
             continue;
         };
@@ -83,7 +85,7 @@ pub(crate) async fn needs_snapshot(network: &Network, config: &Config) {
         if seconds % SECONDS_BETWEEN_ERRORS != STRANDED_SECONDS {
             continue;
         }
-        if may_replace(shared, config) {
+        if may_replace(syncer, config) {
             warn!(%height, %oldest, "the peers have pruned the next block; restarting to fetch a snapshot");
             return;
         }
@@ -96,12 +98,13 @@ pub(crate) async fn needs_snapshot(network: &Network, config: &Config) {
 }
 
 /// Whether the peers turn out to have pruned the block after our last.
-async fn survey(shared: &Shared) -> bool {
-    let (height, deadline) = (shared.store.height(), Instant::now() + SURVEY_TIMEOUT);
+async fn survey(syncer: &Syncer) -> bool {
+    let (height, deadline) = (syncer.store.height(), Instant::now() + SURVEY_TIMEOUT);
     while Instant::now() < deadline {
         let is_settled = {
-            let roster = shared.roster();
-            let dialled = addresses(shared.identity, &shared.config, &roster.current);
+            let roster = syncer.network.roster();
+            let dialled =
+                addresses(syncer.network.identity, &syncer.network.config, &roster.current);
             let heard: Vec<_> = roster.ready().filter(|l| dialled.contains_key(&l.key)).collect();
             let has_next = |(oldest, _)| oldest <= height + 1;
             let is_heard = |key: &_| heard.iter().any(|link| link.key == *key);
@@ -113,5 +116,5 @@ async fn survey(shared: &Shared) -> bool {
         }
         sleep(SURVEY_STEP).await;
     }
-    pruned_past(shared, height).is_some()
+    pruned_past(syncer, height).is_some()
 }

@@ -10,6 +10,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use fhs_consensus::{Hash, Height, NetworkKey};
+use fhs_ledger::Store;
 use fhs_monitoring::{Code, Health, some_of};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
@@ -38,7 +39,7 @@ struct Conflict {
     seen: Instant,
 }
 
-pub(super) async fn watch(health: &Health, shared: &Arc<Shared>) -> Infallible {
+pub(super) async fn watch(health: &Health, shared: &Arc<Shared>, store: &Arc<Store>) -> Infallible {
     // Each connection is asked once. Strangers are not, which bounds both maps.
     let mut asked = BTreeMap::<NetworkKey, (Weak<Link>, Instant)>::new();
     let mut conflicts = BTreeMap::new();
@@ -77,7 +78,7 @@ pub(super) async fn watch(health: &Health, shared: &Arc<Shared>) -> Infallible {
             let common = newest.min(height);
             if common >= oldest.max(Height(1)) && !asked.get(&link.key).is_some_and(is_asked) {
                 asked.insert(link.key, (Arc::downgrade(link), Instant::now()));
-                answers.push(compare(shared, link.clone(), common));
+                answers.push(compare(store, link.clone(), common));
             }
         }
         report(health, shared, &links, &conflicts);
@@ -86,13 +87,13 @@ pub(super) async fn watch(health: &Health, shared: &Arc<Shared>) -> Infallible {
 
 /// How the peer's block at `height` differs from ours, if both are to be had.
 async fn compare(
-    shared: &Shared,
+    store: &Arc<Store>,
     link: Arc<Link>,
     height: Height,
 ) -> Option<(NetworkKey, Option<Conflict>)> {
     let (peer, answer) = (link.key, link.request(Request::Range { from: height, count: 1 }));
     drop(link);
-    let (frame, store) = (timeout(ANSWER_TIMEOUT, answer).await.ok()?.ok()?, shared.store.clone());
+    let (frame, store) = (timeout(ANSWER_TIMEOUT, answer).await.ok()?.ok()?, store.clone());
     let hashes = spawn_blocking(move || {
         let Ok(Response::Range { proof, .. }) = borsh::from_slice(&frame) else { return None };
         let theirs = proof.headers.first().filter(|header| header.height == height)?.hash();

@@ -53,7 +53,7 @@ fn examine(shared: &Shared, findings: &mut Findings) {
             findings.add(Code::LostVotes, message);
         }
     }
-    if shared.network.sync_status().is_stranded {
+    if shared.syncer.status().is_stranded {
         let next = committed.height() + 1;
         findings.add(Code::CannotCatchUp, format!("its peers have pruned block {next}"));
     }
@@ -80,7 +80,7 @@ pub(crate) async fn watch(
         never = tell_peers(shared) => never,
         never = tell_log(health) => never,
         never = files.watch(health, shared) => never,
-        never = history::watch(health, shared.network.shared()) => never,
+        never = history::watch(health, shared.network.shared(), &shared.store) => never,
         (never, ..) = futures::future::select_all(pulses) => never,
     }
 }

@@ -1,6 +1,7 @@
 //! Byzantine validators. They collude, and overhear everything, but hold only their own keys.
 
 mod ambush;
+mod batches;
 mod schemes;
 mod tactics;
 
@@ -14,6 +15,7 @@ use fhs_consensus::{
 };
 
 pub(crate) use self::ambush::ambush;
+pub(crate) use self::batches::Cheat;
 #[cfg(test)]
 pub(crate) use self::schemes::Junk;
 pub(crate) use self::tactics::Tactic;

@@ -10,7 +10,11 @@ const BITS_PER_SECOND: u64 = 500_000_000;
 
 /// The paper's first network.
 pub(super) fn lan() -> Conditions {
-    Conditions { bits_per_second: Some(BITS_PER_SECOND), ..Conditions::steady(50 * MILLISECOND) }
+    Conditions {
+        bits_per_second: Some(BITS_PER_SECOND),
+        messages_overtake: true,
+        ..Conditions::steady(50 * MILLISECOND)
+    }
 }
 
 /// North Virginia, Frankfurt and São Paulo.

@@ -112,7 +112,7 @@ impl Run<'_> {
 
     fn send(&mut self, from: NodeId, to: NodeId, input: Input) {
         let sent_us = self.replicas[from].idle_us;
-        let size = || match input {
+        let size = match input {
             Input::Proposal(_) => (Lane::Blocks, self.experiment.block_bytes + HEADER_BYTES),
             _ => (Lane::Messages, MESSAGE_BYTES),
         };

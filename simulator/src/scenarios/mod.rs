@@ -9,6 +9,7 @@ mod campaigns;
 mod epochs;
 mod forgery;
 mod forks;
+mod links;
 mod liveness;
 mod recovery;
 mod stage;

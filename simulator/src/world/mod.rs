@@ -1,9 +1,11 @@
-//! Nodes that run the real [`Replica`], joined by a simulated network, in virtual time.
+//! Nodes that run the real [`Driver`](fhs_driver::Driver), joined by a simulated network, in virtual time.
 
+mod calls;
 mod disk;
-mod driver;
+mod effects;
 mod node;
 mod packet;
+mod pool;
 mod services;
 
 use std::collections::BTreeMap;
@@ -12,15 +14,16 @@ use std::sync::Arc;
 
 use fhs_consensus::crypto::SharedSigner;
 use fhs_consensus::{
-    Approval, ChainState, Change, Epoch, EpochConfig, Event, ExecutionResult, Hash, Height, Mark,
-    NetworkKey, Replica, SystemCall, SystemTransaction, Transaction, Validator,
+    Approval, Block, ChainState, Change, Epoch, EpochConfig, ExecutionResult, Hash, Height, Mark,
+    NetworkKey, Replica, SystemCall, SystemTransaction, Transaction, Validator, ValidatorIndex,
 };
+use fhs_driver::{Input, Outline};
 use rand::{RngExt, SeedableRng};
 
 pub(crate) use self::disk::{Database, UNSYNCED_COMMITS};
 use self::node::{Clock, GENESIS_US, Node};
-
 pub(crate) use self::packet::{Envelope, Packet};
+use self::pool::Mempool;
 use crate::Random;
 use crate::adversary::Adversary;
 use crate::checker::{Checker, Violation};
@@ -42,7 +45,7 @@ enum Local {
     Alarm,
     Executed(ExecutionResult),
     Housekeeping,
-    ForwardAgain,
+    Synced,
 }
 
 pub(crate) struct World {
@@ -56,6 +59,10 @@ pub(crate) struct World {
     pub(crate) filter: Option<Filter>,
     /// If set, packets wait here for a script to deliver them, instead of travelling.
     pub(crate) held: Option<Vec<Envelope>>,
+    /// For each primary, how many of its turns were judged, and how many left something out.
+    pub(crate) omissions: BTreeMap<ValidatorIndex, (u64, u64)>,
+    /// The proposals that name batches. Between validators they travel as their outlines.
+    outlined: BTreeMap<Hash, (Arc<Block>, Arc<Outline>)>,
     /// A digest of every delivery so far.
     fingerprint: u64,
     timeline: Timeline<Happening>,
@@ -103,6 +110,8 @@ impl World {
             random: Random::seed_from_u64(setup.seed),
             filter: None,
             held: None,
+            omissions: BTreeMap::new(),
+            outlined: BTreeMap::new(),
             fingerprint: 0,
             timeline: Timeline::new(),
             transactions_made: 0,
@@ -196,9 +205,15 @@ impl World {
     fn on_local(&mut self, id: NodeId, local: Local) {
         match local {
             Local::Alarm => self.on_alarm(id),
-            Local::Executed(result) => self.handle(id, Event::Executed(result)),
+            Local::Executed(result) => {
+                self.nodes[id].process.iter_mut().for_each(|process| process.mempool.settle());
+                self.input(id, Input::Executed(result));
+            }
             Local::Housekeeping => self.keep_house(id),
-            Local::ForwardAgain => self.forward_again(id),
+            Local::Synced => {
+                self.finish_save(id);
+                self.note_high_qc(id);
+            }
         }
     }
 
@@ -217,13 +232,19 @@ impl World {
         }
         self.trace(id, format_args!("starts"));
         let now_us = self.now_us();
-        let actions = self.nodes[id].boot(now_us);
+        let others =
+            self.ids().filter(|&other| self.nodes[other].identity != self.nodes[id].identity);
+        let links: Vec<_> = others.map(|it| (self.nodes[it].identity, self.link(id, it))).collect();
+        let filler = 1 << 63 | (id as u64) << 48 | u64::from(self.nodes[id].life) << 32;
+        let mempool = Mempool::new(self.setup.driver.saturated.then_some(filler));
+        let steps = self.nodes[id].boot(now_us, &links, mempool);
         let may_sign = self.replica(id).silent_through().is_none();
         let is_excused = self.nodes[id].is_tampered_with;
         self.checker.require(may_sign || is_excused, || Violation::Silenced { node: id });
         let first_us = now_us + self.random.random_range(0..SECOND);
         self.schedule(id, first_us, Local::Housekeeping);
-        self.carry_out(id, actions);
+        self.carry_out(id, steps);
+        self.settle(id);
     }
 
     /// Cuts the power: unsynced saves are lost, and the last `lost_commits` commits.
@@ -248,9 +269,11 @@ impl World {
     pub(crate) fn give_key(&mut self, id: NodeId, signer: SharedSigner) {
         let node = &mut self.nodes[id];
         node.signers.push(signer);
-        if let Some(process) = &mut node.process {
-            process.replica.set_signers(node.signers.clone().into());
-        }
+        let keys = node.signers.clone().into();
+        let _ = self.call(id, |driver, now, host| {
+            driver.set_signers(keys, now, host);
+            Ok(())
+        });
     }
 
     /// A transaction unlike any before it.
@@ -283,8 +306,12 @@ impl World {
         if let Some(held) = &mut self.held {
             return held.push(envelope);
         }
-        let size = || envelope.packet.size(self.setup.driver.ballast_bytes);
         let link = (envelope.from, envelope.to);
+        let outline = match &envelope.packet {
+            Packet::Proposal(block) => self.outline_for(link.0, link.1, block).cloned(),
+            _ => None,
+        };
+        let size = envelope.packet.size(self.setup.driver.ballast_bytes, outline.as_deref());
         if let Some(due_us) = self.network.arrival_us(link, sent_us, size, &mut self.random) {
             self.timeline.add(due_us, Happening::Arrival(envelope));
         }

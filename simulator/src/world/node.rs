@@ -1,11 +1,14 @@
 //! One simulated machine: its keys, clocks and disk, and the process that runs on it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 
 use fhs_consensus::crypto::SharedSigner;
-use fhs_consensus::{Action, Height, Mark, NetworkKey, Now, Replica, Startup, Transaction};
+use fhs_consensus::{Ballot, Height, Mark, NetworkKey, Now, Replica, Startup};
+use fhs_driver::{Driver, Link, Save};
 
+use super::calls::{Recorder, Step};
 use super::disk::Database;
+use super::pool::Mempool;
 
 /// The wall-clock time at which every run starts.
 pub(super) const GENESIS_US: u64 = 1_800_000_000_000_000;
@@ -54,10 +57,12 @@ pub(crate) struct Node {
 
 /// All that a crash takes away.
 pub(super) struct Process {
-    pub(super) replica: Replica,
-    pub(super) mempool: Vec<Waiting>,
-    /// What the replica was last told of the mempool.
-    pub(super) has_work: bool,
+    pub(super) driver: Driver,
+    pub(super) mempool: Mempool,
+    /// What waits for the disk, each with the number of saves that it joins.
+    pub(super) saves: VecDeque<(Save, usize)>,
+    /// The last highQC that the checker was told of.
+    pub(super) noted_qc: Ballot,
     pub(super) unreachable: BTreeSet<NetworkKey>,
     /// When the timeline will next wake the replica.
     pub(super) alarm_us: u64,
@@ -70,20 +75,18 @@ pub(super) struct Process {
     pub(super) behind: Option<(Height, u64)>,
 }
 
-/// A transaction in the mempool.
-pub(super) struct Waiting {
-    pub(super) transaction: Transaction,
-    /// Whether a client gave it to this node, which then keeps forwarding it.
-    pub(super) is_ours: bool,
-}
-
 impl Node {
     pub(crate) fn replica(&self) -> Option<&Replica> {
-        self.process.as_ref().map(|process| &process.replica)
+        self.process.as_ref().map(|process| process.driver.replica())
     }
 
     /// Starts the process from what the disk holds.
-    pub(super) fn boot(&mut self, true_us: u64) -> Vec<Action> {
+    pub(super) fn boot(
+        &mut self,
+        true_us: u64,
+        links: &[(NetworkKey, Link)],
+        mut mempool: Mempool,
+    ) -> Vec<Step> {
         let database = &self.database;
         let committed = database.last().state.clone();
         let results = database.since(committed.summary().executed.height);
@@ -97,12 +100,17 @@ impl Node {
             pending: database.pending.clone(),
             committed,
         };
-        let (replica, actions) = Replica::start(startup, self.clock.read(true_us));
+        let mut host = Recorder { mempool: &mut mempool, steps: Vec::new() };
+        let now = self.clock.read(true_us);
+        let driver =
+            Driver::start(self.identity, Replica::start(startup, now), links, now, &mut host);
+        let steps = host.steps;
         self.life += 1;
         self.process = Some(Process {
-            replica,
-            mempool: Vec::new(),
-            has_work: false,
+            noted_qc: driver.replica().high_qc().ballot,
+            driver,
+            mempool,
+            saves: VecDeque::new(),
             unreachable: BTreeSet::new(),
             alarm_us: u64::MAX,
             idle_us: true_us,
@@ -110,6 +118,6 @@ impl Node {
             sync_us: true_us,
             behind: None,
         });
-        actions
+        steps
     }
 }

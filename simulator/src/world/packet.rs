@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use fhs_consensus::{Block, FinalityProof, Hash, Height, Message, Transaction};
+use fhs_driver::{Note, Outline, Piece};
 
 use crate::network::{Lane, NodeId};
 
@@ -21,7 +22,9 @@ pub(crate) enum Packet {
     /// Asks for the committed blocks above this height.
     Sync(Height),
     Range(Vec<Arc<Block>>, Box<FinalityProof>),
-    Transaction(Transaction),
+    Transactions(Vec<Transaction>),
+    Note(Note),
+    Piece(Piece),
 }
 
 #[derive(Clone, Debug)]
@@ -31,16 +34,24 @@ pub(crate) struct Envelope {
     pub(crate) packet: Packet,
 }
 
+fn length(value: &impl borsh::BorshSerialize) -> u64 {
+    borsh::object_length(value).unwrap_or(0) as u64
+}
+
 impl Packet {
-    pub(crate) fn size(&self, ballast_bytes: u64) -> (Lane, u64) {
+    /// A proposal may travel as its `outline`.
+    pub(crate) fn size(&self, ballast_bytes: u64, outline: Option<&Outline>) -> (Lane, u64) {
         let weigh = |block: &Arc<Block>| block.encoded().len() as u64 + ballast_bytes;
         let (lane, bytes) = match self {
+            Self::Proposal(_) if let Some(outline) = outline => (Lane::Messages, length(outline)),
             Self::Proposal(block) | Self::Fetched(block) => (Lane::Blocks, weigh(block)),
             Self::Range(blocks, _) => (Lane::Blocks, blocks.iter().map(weigh).sum()),
-            Self::Transaction(transaction) => (Lane::Blocks, transaction.bytes().len() as u64),
-            Self::Message(message) => {
-                (Lane::Messages, borsh::object_length(message).unwrap_or(0) as u64)
+            Self::Transactions(all) => {
+                (Lane::Blocks, all.iter().map(|it| it.block_bytes() as u64).sum())
             }
+            Self::Piece(piece) => (Lane::Batches, piece.bytes.len() as u64),
+            Self::Message(message) => (Lane::Messages, length(message)),
+            Self::Note(note) => (Lane::Messages, length(note)),
             Self::Fetch(_) | Self::Status(_) | Self::Sync(_) => (Lane::Messages, 0),
         };
         (lane, bytes + OVERHEAD_BYTES)
@@ -68,6 +79,9 @@ impl fmt::Display for Packet {
             }
             Self::Message(Message::System(system)) => write!(f, "system {:?}", system.hash()),
             Self::Range(blocks, _) => write!(f, "range {blocks:?}"),
+            Self::Piece(Piece { purpose, bytes, is_last, .. }) => {
+                write!(f, "{} bytes of a batch ({purpose:?}, last: {is_last})", bytes.len())
+            }
             other => write!(f, "{other:?}"),
         }
     }

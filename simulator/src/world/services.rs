@@ -1,9 +1,11 @@
-//! What the node does around consensus: gossip, the mempool, range sync and watching its peers.
+//! What the node does around its driver: gossip, admission, range sync and watching its peers.
 
-use fhs_consensus::{Block, Event, Hash, Height, NetworkKey, Recipient, Transaction};
+use std::sync::Arc;
+
+use fhs_consensus::{Block, Hash, Height, NetworkKey, Recipient, Transaction};
+use fhs_driver::{Dialect, Input, Link, Outline};
 use rand::seq::SliceRandom;
 
-use super::node::Waiting;
 use super::{Local, Packet, World};
 use crate::network::NodeId;
 use crate::timeline::SECOND;
@@ -13,25 +15,31 @@ const HOUSEKEEPING_US: u64 = SECOND;
 /// How long a range request is given before another may follow.
 const SYNC_PATIENCE_US: u64 = SECOND / 2;
 
-/// How long the coming primary alone has a transaction, before all validators get it.
-const FORWARD_AGAIN_US: u64 = SECOND / 4;
-
 impl World {
     pub(super) fn receive(&mut self, from: NodeId, id: NodeId, packet: Packet) {
         let peer = self.nodes[from].identity;
         match packet {
             Packet::Proposal(block) => {
                 self.charge_for_hashing(id);
-                self.handle(id, Event::Proposal(block.clone()));
+                let input = match self.outline_for(from, id, &block) {
+                    Some(outline) => Input::Outline { from: peer, outline: outline.clone() },
+                    None => Input::Block { from: peer, block: block.clone() },
+                };
+                self.input(id, input);
                 self.react_to_proposal(id, &block);
             }
-            Packet::Message(message) => self.on_message(from, id, message),
+            Packet::Message(message) => self.input(id, Input::Message { from: peer, message }),
+            Packet::Note(note) => self.input(id, Input::Note { from: peer, note }),
+            Packet::Piece(piece) => {
+                let arrived_us = self.nodes[id].clock.read(self.now_us()).steady_us;
+                self.input(id, Input::Piece { from: peer, piece, arrived_us });
+            }
             Packet::Fetch(hash) => {
                 if let Some(block) = self.nodes[id].database.find(hash) {
                     self.send(id, Recipient::Peer(peer), Packet::Fetched(block));
                 }
             }
-            Packet::Fetched(block) => self.handle(id, Event::Fetched(block)),
+            Packet::Fetched(block) => self.input(id, Input::Fetched(block)),
             Packet::Status(height) => self.on_status(id, peer, height),
             Packet::Sync(height) => {
                 if let Some((blocks, proof)) = self.nodes[id].database.range(height) {
@@ -41,20 +49,44 @@ impl World {
             Packet::Range(blocks, proof) => {
                 let before = self.height(id);
                 // A range that does not join our chain is of no use, and no fault of the peer's.
-                let _ = self.call(id, |replica, now| replica.finalize(blocks, *proof, now));
+                let _ = self.call(id, |driver, now, host| {
+                    driver.call(now, host, |replica| replica.finalize(blocks, *proof, now))
+                });
                 if self.height(id) > before {
                     self.send(id, Recipient::Peer(peer), Packet::Sync(self.height(id)));
                 }
             }
-            Packet::Transaction(transaction) => self.admit(id, transaction, false),
+            Packet::Transactions(transactions) => {
+                self.admit(id, &transactions, true);
+                self.settle(id);
+            }
         }
     }
 
-    pub(super) fn relay(&mut self, id: NodeId, hash: Hash) {
+    /// What two nodes speak with each other.
+    pub(super) fn link(&self, one: NodeId, other: NodeId) -> Link {
+        let is_legacy = [one, other].iter().any(|id| self.setup.legacy.contains(id));
+        let dialect = if is_legacy { Dialect::Blocks } else { Dialect::Batches };
+        Link { dialect, takes_transactions: true }
+    }
+
+    /// The outline that `block` travels as between two nodes, unless it travels whole.
+    pub(super) fn outline_for(
+        &self,
+        from: NodeId,
+        to: NodeId,
+        block: &Block,
+    ) -> Option<&Arc<Outline>> {
+        let (_, outline) = self.outlined.get(&block.hash())?;
+        let epoch = self.nodes[from].database.last().state.epoch();
+        let is_validator = |id: NodeId| epoch.index_of(&self.nodes[id].identity).is_some();
+        let is_taken = self.link(from, to).dialect == Dialect::Batches;
+        (is_taken && is_validator(from) && is_validator(to)).then_some(outline)
+    }
+
+    pub(super) fn relay(&mut self, id: NodeId, block: Arc<Block>) {
         let fanout = self.setup.driver.relay_fanout;
-        if fanout > 0
-            && let Some(block) = self.nodes[id].database.find(hash)
-        {
+        if fanout > 0 {
             let mut peers = self.recipients(id, Recipient::Everyone);
             peers.shuffle(&mut self.random);
             peers.truncate(fanout);
@@ -77,7 +109,7 @@ impl World {
             let Some(process) = &mut self.nodes[id].process else { return };
             let known = &mut process.unreachable;
             if if reachable { known.remove(&peer) } else { known.insert(peer) } {
-                self.handle(id, Event::Reachable { peer, reachable });
+                self.input(id, Input::Peer { peer, link: reachable.then(|| self.link(id, other)) });
             }
         }
     }
@@ -116,69 +148,34 @@ impl World {
     pub(crate) fn submit(&mut self, id: NodeId) -> Hash {
         let transaction = self.new_transaction();
         self.trace(id, format_args!("is given transaction {transaction:?}"));
-        let coming = self.nodes[id].replica().and_then(|replica| replica.upcoming().next());
-        if let Some((_, primary)) = coming {
-            self.send(id, Recipient::Peer(primary), Packet::Transaction(transaction.clone()));
-            self.schedule(id, self.now_us() + FORWARD_AGAIN_US, Local::ForwardAgain);
-            self.admit(id, transaction.clone(), true);
-        }
+        self.admit(id, std::slice::from_ref(&transaction), true);
+        self.settle(id);
         transaction.hash()
     }
 
-    pub(super) fn forward_again(&mut self, id: NodeId) {
-        let waiting = self.includable(id).filter(|waiting| waiting.is_ours);
-        let packets: Vec<_> = waiting.map(|w| Packet::Transaction(w.transaction.clone())).collect();
-        packets.into_iter().for_each(|packet| self.send(id, Recipient::Validators, packet));
-        let mempool = self.nodes[id].process.iter().flat_map(|process| &process.mempool);
-        if mempool.into_iter().any(|waiting| waiting.is_ours) {
-            self.schedule(id, self.now_us() + HOUSEKEEPING_US, Local::ForwardAgain);
-        }
-    }
-
-    fn admit(&mut self, id: NodeId, transaction: Transaction, is_ours: bool) {
-        let is_committed = self.has_committed(id, transaction.hash());
-        let Some(process) = &mut self.nodes[id].process else { return };
-        if !is_committed && process.mempool.iter().all(|w| w.transaction != transaction) {
-            process.mempool.push(Waiting { transaction, is_ours });
-            self.carry_out(id, Vec::new());
-        }
-    }
-
-    pub(super) fn prune_mempool(&mut self, id: NodeId) {
-        let (height, checker) = (self.height(id), &self.checker);
-        if let Some(process) = &mut self.nodes[id].process {
-            let committed_at = |waiting: &Waiting| checker.height_of(waiting.transaction.hash());
-            process.mempool.retain(|waiting| committed_at(waiting).is_none_or(|at| at > height));
-        }
-    }
-
-    /// What waits in the mempool and is in no block that the next proposal would extend.
-    fn includable(&self, id: NodeId) -> impl Iterator<Item = &Waiting> {
-        let process = self.nodes[id].process.iter().filter(|process| !process.mempool.is_empty());
-        process.flat_map(|process| {
-            let branch = process.replica.branch();
-            process.mempool.iter().filter(move |waiting| {
-                let holds =
-                    |block: &Block| block.body().transactions.contains(&waiting.transaction);
-                !branch.iter().any(|block| holds(block))
-            })
-        })
-    }
-
-    pub(super) fn assemble(&mut self, id: NodeId) -> Vec<Transaction> {
-        let mut chosen: Vec<_> = self.includable(id).map(|w| w.transaction.clone()).collect();
-        if self.setup.driver.saturated {
-            chosen.push(self.new_transaction());
-        }
-        chosen
-    }
-
-    pub(super) fn report_work(&mut self, id: NodeId) {
-        let has_work = self.setup.driver.saturated || self.includable(id).next().is_some();
-        if let Some(process) = &mut self.nodes[id].process
-            && std::mem::replace(&mut process.has_work, has_work) != has_work
+    /// Offers `id` new transactions of `bytes` each, and gives those that it accepts.
+    pub(crate) fn offer(&mut self, id: NodeId, count: usize, bytes: usize) -> Vec<Hash> {
+        let mut accepted = Vec::new();
+        while accepted.len() < count
+            && self.nodes[id].process.as_ref().is_some_and(|it| !it.mempool.is_full())
         {
-            self.handle(id, Event::Work(has_work));
+            let mut padded = self.new_transaction().bytes().to_vec();
+            padded.resize(bytes, 0);
+            let transaction = Transaction::new(padded);
+            accepted.push(transaction.hash());
+            self.admit(id, &[transaction], true);
+        }
+        self.settle(id);
+        accepted
+    }
+
+    pub(super) fn admit(&mut self, id: NodeId, transactions: &[Transaction], is_ours: bool) {
+        let height = self.height(id);
+        let Some(process) = &mut self.nodes[id].process else { return };
+        for transaction in transactions {
+            if self.checker.height_of(transaction.hash()).is_none_or(|at| at > height) {
+                process.mempool.insert(transaction, is_ours);
+            }
         }
     }
 }

@@ -94,7 +94,8 @@ pub(super) async fn run(
     let config = swarm::Config::with_tokio_executor().with_idle_connection_timeout(PATIENCE);
     let mut swarm = Swarm::new(transport, behaviour(), keys.public().to_peer_id(), config);
     let mut control = swarm.behaviour().streams.new_control();
-    for lane in Lane::ALL {
+    // It passes for the first release, so that it is sent whole blocks.
+    for lane in Lane::ALL.into_iter().filter(|lane| !lane.is_optional()) {
         let incoming = control.accept(StreamProtocol::new(lane.protocol())).expect("a new lane");
         let state = state.clone();
         tokio::spawn(incoming.for_each_concurrent(None, move |(peer, stream)| {
@@ -165,6 +166,7 @@ async fn read(state: Arc<Mutex<State>>, from: NetworkKey, lane: Lane, mut stream
                     drop(tap.send(Heard::Transactions(batch.collect())));
                 }
             }
+            Lane::Notes | Lane::Batches => {}
             Lane::Requests => {
                 let request = borsh::from_slice(&frame).expect("a node sent a malformed request");
                 if let Some(response) = answer(&state, request).await {

@@ -14,11 +14,11 @@ use fhs_rpc::types::Stage;
 use serde_json::json;
 
 use super::proposal::Proposal;
+use crate::args::read_genesis;
 use crate::args::{HomeArg, Rpc};
 use crate::exit::Exit;
 use crate::output::{Output, fields, program_name, shell_word};
 use crate::passphrase::PassphraseArg;
-use crate::run::read_genesis;
 use crate::validators::{ask_node, confirm, lock_directory_of};
 
 #[derive(Subcommand)]

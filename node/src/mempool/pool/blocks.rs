@@ -56,15 +56,16 @@ impl Pool {
     /// Returns when the first of them that we held was admitted.
     pub(in crate::mempool) fn settle(&mut self, receipts: &[Receipt]) -> Option<Instant> {
         let Flight { block, sequences } = self.flights.land()?;
-        let mut admitted = None;
+        let (mut admitted, mut has_misled) = (None, false);
         for (transaction, receipt) in block.body().transactions.iter().zip(receipts) {
             // A primary ran it too early. It is still good once its turn comes.
-            if !matches!(receipt, Receipt::NoEffect { reason: Rejection::NonceGap { .. } }) {
+            if matches!(receipt, Receipt::NoEffect { reason } if reason.is_premature()) {
+                has_misled |= self.get(&transaction.hash()).is_some();
+            } else {
                 admitted =
                     admitted.or(self.remove(&transaction.hash()).map(|entry| entry.admitted));
             }
         }
-        let mut has_misled = false;
         for (at, address, nonce) in sequences {
             let Some(sender) = self.senders.get_mut(&address) else { continue };
             if !receipts.get(at).is_some_and(Receipt::had_effect) {

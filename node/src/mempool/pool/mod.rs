@@ -4,18 +4,17 @@ mod blocks;
 mod nonces;
 mod selection;
 
-use std::collections::VecDeque;
+use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use fhs_consensus::{Hash, Transaction};
+use fhs_driver::Backlog;
 use fhs_genesis::Address;
 use fhs_ledger::{Account, Envelope, Rejection};
 use fhs_rpc::server::Refusal;
 use fhs_rpc::types::MempoolSummary;
-use foldhash::HashMap;
 
 use self::nonces::Sender;
-pub(crate) use self::selection::Room;
 use super::dropped::{DropReason, Dropped};
 use super::flights::Flights;
 use crate::config::MempoolConfig;
@@ -23,14 +22,29 @@ use crate::config::MempoolConfig;
 /// What an entry costs besides its bytes: its slots in the maps and queues.
 const ENTRY_OVERHEAD_BYTES: usize = 320;
 
+const HANDED_GRACE_BYTES: u64 = 4 << 20;
+
+/// Where a transaction came from, which decides the limits that it counts against.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Provenance {
+    /// From a client.
+    Client,
+    /// Accepted before: by a peer that has handed it over, or by us in an earlier run.
+    Handed,
+    /// From a validator's batch. The driver bounds those, and keeps the batch while this waits.
+    Carried,
+}
+
 pub(crate) struct Entry {
     pub(crate) transaction: Transaction,
     pub(crate) envelope: Envelope,
     pub(crate) admitted: Instant,
     /// Rises with each admission.
     pub(crate) number: u64,
-    /// Whether we must get it to a primary. If not, a validator that does so sent it to us.
-    pub(crate) is_ours: bool,
+    /// Whether it counts against our own limits. If not, it came in a validator's batch.
+    is_ours: bool,
+    /// Whether it is in a batch.
+    is_carried: bool,
     /// Whether it waits behind a nonce gap.
     pub(crate) is_gapped: bool,
 }
@@ -41,25 +55,30 @@ fn cost_bytes(transaction: &Transaction) -> usize {
 
 pub(crate) struct Pool {
     config: MempoolConfig,
-    entries: HashMap<Hash, Entry>,
+    entries: foldhash::HashMap<Hash, Entry>,
     senders: HashMap<Address, Sender>,
     flights: Flights,
     /// In an order in which a block may hold them. Those that have since left or taken flight are
     /// passed over, and cleared from the front.
     ready: VecDeque<Hash>,
-    /// Likewise, those of ours that no coming primary has been sent.
+    /// Likewise, those that are in no batch.
     unsent: VecDeque<Hash>,
     dropped: Dropped,
     admissions: u64,
     bytes: usize,
     gapped_bytes: usize,
+    own_bytes: usize,
+    own_transactions: usize,
+    pub(crate) backlog: Backlog,
+    /// What the driver says could commit soon.
+    pub(crate) backlog_limit_bytes: u64,
 }
 
 impl Pool {
     pub(super) fn new(config: MempoolConfig) -> Self {
         Self {
             config,
-            entries: HashMap::default(),
+            entries: foldhash::HashMap::default(),
             senders: HashMap::default(),
             flights: Flights::default(),
             ready: VecDeque::new(),
@@ -68,6 +87,10 @@ impl Pool {
             admissions: 0,
             bytes: 0,
             gapped_bytes: 0,
+            own_bytes: 0,
+            own_transactions: 0,
+            backlog: Backlog::default(),
+            backlog_limit_bytes: u64::MAX,
         }
     }
 
@@ -88,8 +111,21 @@ impl Pool {
         }
     }
 
+    /// Whether a client would be refused.
     pub(crate) fn is_full(&self) -> bool {
-        self.bytes >= self.config.max_bytes || self.entries.len() >= self.config.max_transactions
+        !self.has_room(Provenance::Client)
+    }
+
+    /// What a peer hands over was sent before it could hear that we are full, so it gets more room.
+    pub(super) fn has_room(&self, provenance: Provenance) -> bool {
+        let limit_bytes = match provenance {
+            Provenance::Client => self.backlog_limit_bytes,
+            Provenance::Handed => self.backlog_limit_bytes.saturating_add(HANDED_GRACE_BYTES),
+            Provenance::Carried => return true,
+        };
+        self.backlog.waiting_bytes < limit_bytes
+            && self.own_bytes < self.config.max_bytes
+            && self.own_transactions < self.config.max_transactions
     }
 
     pub(crate) fn is_in_flight(&self, hash: &Hash) -> bool {
@@ -106,12 +142,10 @@ impl Pool {
         ready.and_then(|mut ready| ready.next_back()).map_or(0, |(nonce, _)| nonce + 1)
     }
 
-    /// Says whether `hash` is here, and if `is_ours` takes on the duty of getting it to a primary.
-    pub(super) fn claim(&mut self, hash: &Hash, is_ours: bool) -> bool {
+    /// Says whether `hash` is here. If it has come again in a batch, it needs none of ours.
+    pub(super) fn claim(&mut self, hash: &Hash, provenance: Provenance) -> bool {
         let Some(entry) = self.entries.get_mut(hash) else { return false };
-        if is_ours && !std::mem::replace(&mut entry.is_ours, true) && !entry.is_gapped {
-            self.unsent.push_back(*hash);
-        }
+        entry.is_carried |= provenance == Provenance::Carried;
         true
     }
 
@@ -121,14 +155,14 @@ impl Pool {
         transaction: Transaction,
         envelope: Envelope,
         account: Option<Account>,
-        is_ours: bool,
+        provenance: Provenance,
         admitted: Instant,
     ) -> Result<(), Refusal> {
         let (hash, bytes) = (transaction.hash(), cost_bytes(&transaction));
-        if self.claim(&hash, is_ours) {
+        if self.claim(&hash, provenance) {
             return Ok(());
         }
-        if self.is_full() {
+        if !self.has_room(provenance) {
             return Err(Refusal::Full);
         }
         let account = account.unwrap_or_default();
@@ -138,8 +172,12 @@ impl Pool {
         self.admissions += 1;
         self.bytes += bytes;
         self.gapped_bytes += bytes;
-        let number = self.admissions;
-        let entry = Entry { transaction, envelope, admitted, number, is_ours, is_gapped: true };
+        let (number, is_carried) = (self.admissions, provenance == Provenance::Carried);
+        let is_ours = !is_carried;
+        self.own_bytes += if is_ours { bytes } else { 0 };
+        self.own_transactions += usize::from(is_ours);
+        let entry =
+            Entry { transaction, envelope, admitted, number, is_ours, is_carried, is_gapped: true };
         self.entries.insert(hash, entry);
         let Some((address, nonce)) = envelope.sequence else {
             self.make_ready(hash);
@@ -159,17 +197,27 @@ impl Pool {
     fn make_ready(&mut self, hash: Hash) {
         let Some(entry) = self.entries.get_mut(&hash) else { return };
         if std::mem::take(&mut entry.is_gapped) {
-            self.gapped_bytes -= cost_bytes(&entry.transaction);
+            let bytes = cost_bytes(&entry.transaction);
+            self.gapped_bytes -= bytes;
+            self.backlog.waiting_bytes += if entry.is_ours { bytes as u64 } else { 0 };
             self.ready.push_back(hash);
-            self.unsent.extend(entry.is_ours.then_some(hash));
+            self.unsent.extend((!entry.is_carried).then_some(hash));
         }
     }
 
     fn remove(&mut self, hash: &Hash) -> Option<Entry> {
         let entry = self.entries.remove(hash)?;
-        self.bytes -= cost_bytes(&entry.transaction);
+        let bytes = cost_bytes(&entry.transaction);
+        self.bytes -= bytes;
+        if entry.is_ours {
+            self.own_bytes -= bytes;
+            self.own_transactions -= 1;
+        }
         if entry.is_gapped {
-            self.gapped_bytes -= cost_bytes(&entry.transaction);
+            self.gapped_bytes -= bytes;
+        } else if entry.is_ours {
+            self.backlog.waiting_bytes -= bytes as u64;
+            self.backlog.drained_bytes += bytes as u64;
         }
         if let Some((address, nonce)) = &entry.envelope.sequence
             && let Some(sender) = self.senders.get_mut(address)
@@ -219,7 +267,7 @@ impl Pool {
     fn requeue(&mut self) {
         self.ready.clear();
         self.unsent.clear();
-        self.gapped_bytes = self.bytes;
+        (self.gapped_bytes, self.backlog.waiting_bytes) = (self.bytes, 0);
         self.senders.values_mut().for_each(|sender| sender.frontier = 0);
         let mut order: Vec<_> = (self.entries.iter_mut())
             .map(|(&hash, entry)| {

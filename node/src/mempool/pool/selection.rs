@@ -1,26 +1,11 @@
-//! Picks transactions for our own block, or to send to a primary.
+//! Picks transactions for our own block or batch, and tells the driver where each stands.
+
+use std::collections::HashSet;
 
 use fhs_consensus::{Hash, Transaction};
+use fhs_driver::{Fate, Pick};
 
 use super::{Entry, Pool};
-
-/// Space for transactions in a block or a batch.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Room {
-    pub(crate) bytes: usize,
-    pub(crate) transactions: usize,
-}
-
-impl Room {
-    fn take(&mut self, transaction: &Transaction) -> bool {
-        let fits = self.transactions > 0 && transaction.block_bytes() <= self.bytes;
-        if fits {
-            self.transactions -= 1;
-            self.bytes -= transaction.block_bytes();
-        }
-        fits
-    }
-}
 
 impl Pool {
     /// The entry for a hash from `ready` or `unsent`, if the next block could still hold it.
@@ -28,7 +13,7 @@ impl Pool {
     /// Another transaction in flight with its nonce does not hold it back. That one may be forged,
     /// and a primary could censor a sender by forging one in each of its blocks.
     fn includable(&self, hash: &Hash) -> Option<&Entry> {
-        self.entries.get(hash).filter(|_| !self.flights.holds(hash))
+        self.entries.get(hash).filter(|entry| !entry.is_gapped && !self.flights.holds(hash))
     }
 
     /// Whether the next block could hold anything.
@@ -42,34 +27,51 @@ impl Pool {
         !self.ready.is_empty()
     }
 
-    /// The oldest transactions that the next block could hold, as far as `room` goes.
-    pub(crate) fn select(&self, mut room: Room) -> Vec<Transaction> {
-        let mut seen = foldhash::HashSet::default();
-        let entries = self.ready.iter().filter_map(|hash| self.includable(hash));
-        let transactions =
-            entries.map(|entry| &entry.transaction).filter(|tx| seen.insert(tx.hash()));
-        transactions.take_while(|transaction| room.take(transaction)).cloned().collect()
+    /// Offers `pick` what the next block could hold, oldest first, until that is `work_limit`'s worth.
+    pub(crate) fn select(&self, work_limit: u64, pick: &mut dyn FnMut(&Transaction) -> Pick) {
+        let (mut taken, mut held_back) = (foldhash::HashSet::default(), HashSet::new());
+        let mut work = 0u64;
+        for entry in self.ready.iter().filter_map(|hash| self.includable(hash)) {
+            let (hash, sender) = (entry.transaction.hash(), entry.envelope.sequence.map(|it| it.0));
+            if taken.contains(&hash) || sender.is_some_and(|sender| held_back.contains(&sender)) {
+                continue;
+            }
+            let with_it = work.saturating_add(entry.envelope.work);
+            if with_it > work_limit && !taken.is_empty() {
+                return;
+            }
+            match pick(&entry.transaction) {
+                Pick::Take => {
+                    work = with_it;
+                    taken.insert(hash);
+                }
+                Pick::Skip => held_back.extend(sender),
+                Pick::Stop => return,
+            }
+        }
     }
 
-    /// Takes the oldest of our transactions that no coming primary has, as far as `room` goes.
-    pub(crate) fn take_unsent(&mut self, room: &mut Room) -> Vec<Transaction> {
-        let mut taken = Vec::new();
+    /// Offers `take` those that are in no batch, oldest first. Says whether it declined one.
+    pub(crate) fn take_unsent(&mut self, take: &mut dyn FnMut(&Transaction) -> bool) -> bool {
         while let Some(hash) = self.unsent.front() {
-            match self.includable(hash) {
-                Some(entry) if !room.take(&entry.transaction) => break,
-                entry => taken.extend(entry.map(|entry| entry.transaction.clone())),
+            let entry = self.entries.get_mut(hash).filter(|entry| !entry.is_carried);
+            if let Some(entry) = entry.filter(|it| !it.is_gapped && !self.flights.holds(hash)) {
+                if !take(&entry.transaction) {
+                    return true;
+                }
+                entry.is_carried = true;
             }
             self.unsent.pop_front();
         }
-        taken
+        false
     }
 
-    /// Puts back what was sent to a primary whose turn has passed.
-    pub(crate) fn unsend(&mut self, hashes: Vec<Hash>) {
-        for hash in hashes.into_iter().rev() {
-            if self.includable(&hash).is_some() {
-                self.unsent.push_front(hash);
-            }
+    pub(crate) fn fate(&self, hash: &Hash) -> Fate {
+        match self.entries.get(hash) {
+            _ if self.flights.holds(hash) => Fate::InFlight,
+            Some(entry) if entry.is_gapped => Fate::Gapped,
+            Some(_) => Fate::Ready,
+            None => Fate::Gone,
         }
     }
 }

@@ -1,132 +1,135 @@
-//! Carries out a replica's actions, under the same contract as the real node's driver.
+//! Carries out a driver's effects, as the real node does.
 
-use fhs_consensus::{
-    Action, Commit, Event, Invalid, Message, NetworkKey, Notice, Now, Recipient, Replica,
-    SystemTransaction,
-};
+use std::sync::Arc;
+
+use fhs_consensus::{Block, Commit, Invalid, Message, NetworkKey, Notice, Recipient};
+use fhs_driver::{Effect, Input, Offer, Purpose, Release, Save};
 use rand::RngExt;
 
 use super::{Envelope, Local, Packet, UNSYNCED_COMMITS, World};
 use crate::checker::Violation;
-use crate::keys::Usage;
 use crate::network::NodeId;
 
 impl World {
-    pub(crate) fn handle(&mut self, id: NodeId, event: Event) {
-        let _ = self.call(id, |replica, now| Ok(replica.handle(event, now)));
-    }
-
-    /// The node drops a peer whose message is refused as forged, so no honest one's may be.
-    pub(super) fn on_message(&mut self, from: NodeId, id: NodeId, message: Message) {
-        let (event, mut is_forged) =
-            (Event::Message { from: self.nodes[from].identity, message }, false);
-        let _ = self.call(id, |replica, now| {
-            let actions = replica.handle(event, now);
-            if let Some(Action::Notice(Notice::Refused { reason, .. })) = actions.first() {
-                is_forged = matches!(reason, Invalid::Signature { .. });
+    pub(super) fn perform(&mut self, id: NodeId, effect: Effect) -> Option<Input> {
+        match effect {
+            Effect::Save(save) => self.queue_save(id, save),
+            Effect::Release(release) => self.release(id, release),
+            Effect::Note(peer, note) => self.send_bulk(id, peer, Packet::Note(note)),
+            Effect::Piece(peer, piece) => self.send_bulk(id, peer, Packet::Piece(piece)),
+            Effect::Forward(peer, sent) => self.send_bulk(id, peer, Packet::Transactions(sent)),
+            Effect::Relay { block, outline: None, .. } => self.relay(id, block),
+            Effect::Gossip { outline, .. } => {
+                let block = self.outlined.get(&outline.signed_header().header.hash())?.0.clone();
+                self.relay(id, block);
             }
-            Ok(actions)
-        });
-        let is_framed = is_forged && self.nodes[from].is_honest;
-        self.checker.require(!is_framed, || Violation::Framed { name: format!("node{from}") });
-    }
-
-    /// Hands `id` a system transaction, as a client would.
-    pub(crate) fn submit_system(
-        &mut self,
-        id: NodeId,
-        transaction: SystemTransaction,
-    ) -> Result<(), Invalid> {
-        self.trace(id, format_args!("is given system {:?}", transaction.hash()));
-        self.call(id, |replica, now| replica.submit(transaction, now))
-    }
-
-    /// Calls the replica, charges for its signature work, and does what it asks.
-    pub(super) fn call(
-        &mut self,
-        id: NodeId,
-        call: impl FnOnce(&mut Replica, Now) -> Result<Vec<Action>, Invalid>,
-    ) -> Result<(), Invalid> {
-        let (now_us, node) = (self.timeline.now_us(), &mut self.nodes[id]);
-        let Some(process) = &mut node.process else { return Ok(()) };
-        let before = process.replica.high_qc().ballot;
-        process.idle_us = process.idle_us.max(now_us);
-        Usage::take();
-        let actions = call(&mut process.replica, node.clock.read(process.idle_us))?;
-        if let Some(prices) = &self.setup.driver.prices {
-            process.idle_us += prices.of(Usage::take());
+            Effect::Admit(offer) => return self.admit_offer(id, offer),
+            Effect::Fetch { block, from } => match self.nodes[id].database.find(block) {
+                Some(block) => return Some(Input::Fetched(block)),
+                None => self.send(id, Recipient::Peer(from), Packet::Fetch(block)),
+            },
+            Effect::Sync(peer) => self.request_range(id, peer),
+            Effect::Punish(peer, cause) => {
+                self.trace(id, format_args!("drops {peer:?}: {cause}"));
+                let framed = self.nodes.iter().position(|n| n.is_honest && n.identity == peer);
+                framed.inspect(|node| self.checker.accused(&format!("node{node}")));
+            }
+            Effect::Halt { .. } => {
+                let is_honest = self.nodes[id].is_honest;
+                self.checker.require(!is_honest, || Violation::Halted { node: id });
+                self.crash(id, 0);
+            }
+            Effect::Omitted { primary, left_out } => {
+                let (judged, bad) = self.omissions.entry(primary).or_default();
+                (*judged, *bad) = (*judged + 1, *bad + u64::from(left_out > 0));
+            }
+            Effect::Relay { .. } | Effect::Ration(_) => {}
         }
-        let after = process.replica.high_qc().ballot;
-        self.carry_out(id, actions);
-        // A validator that is a quorum by itself may crash before anything of its QC leaves memory.
-        if after != before && self.nodes[id].is_honest && self.is_up(id) {
-            self.checker.certified(after);
-        }
-        Ok(())
+        None
     }
 
-    pub(super) fn carry_out(&mut self, id: NodeId, actions: Vec<Action>) {
-        // Answers wait until all the actions are done; that to `Assemble` must come first.
-        let mut answers = Vec::new();
-        for action in actions {
-            match action {
-                Action::Assemble(view) => {
-                    answers.insert(0, Event::Assembled { view, transactions: self.assemble(id) });
-                }
-                action => answers.extend(self.act(id, action)),
-            }
-            if !self.is_up(id) {
-                return;
-            }
+    fn admit_offer(&mut self, id: NodeId, offer: Offer) -> Option<Input> {
+        let is_ours = offer.purpose == Purpose::Handover;
+        if !(is_ours && self.swallows_handovers(id)) {
+            self.admit(id, offer.batch.transactions(), is_ours);
         }
-        answers.into_iter().for_each(|event| self.handle(id, event));
-        self.report_work(id);
-        self.set_alarm(id);
+        Some(Input::Admitted(offer))
     }
 
-    fn act(&mut self, id: NodeId, action: Action) -> Option<Event> {
-        match action {
-            Action::Store(block) => self.nodes[id].database.tree.push(block),
-            Action::StorePending(pending) => self.nodes[id].database.pending = pending,
-            Action::Persist(record) => {
-                let mark = record.mark();
-                if self.survives_step(id) {
-                    self.nodes[id].database.persist(*record);
-                }
-                if self.survives_step(id) {
-                    self.nodes[id].mark = mark;
-                }
+    fn queue_save(&mut self, id: NodeId, save: Save) {
+        let (sync_us, idle_us) = (self.setup.driver.sync_us, self.idle_us(id));
+        let Some(process) = &mut self.nodes[id].process else { return };
+        // The first is being written, but later ones can share a sync.
+        if process.saves.len() > 1
+            && let Some((last, count)) = process.saves.back_mut().filter(|(it, _)| it.is_open())
+        {
+            *count += 1;
+            return last.join(save);
+        }
+        process.saves.push_back((save, 1));
+        match process.saves.len() {
+            1 if sync_us == 0 => self.finish_save(id),
+            1 => self.schedule(id, idle_us + sync_us, Local::Synced),
+            _ => {}
+        }
+    }
+
+    pub(super) fn finish_save(&mut self, id: NodeId) {
+        let next = self.nodes[id].process.as_mut().and_then(|process| process.saves.pop_front());
+        let Some((Save { mut blocks, pending, safety, then }, count)) = next else { return };
+        blocks.iter_mut().for_each(|block| self.share(block));
+        let database = &mut self.nodes[id].database;
+        database.tree.extend(blocks);
+        database.pending = pending.unwrap_or_else(|| std::mem::take(&mut database.pending));
+        if let Some(record) = safety {
+            let mark = record.mark();
+            if self.survives_step(id) {
+                self.nodes[id].database.persist(*record);
             }
-            Action::Propose(block) => {
+            if self.survives_step(id) {
+                self.nodes[id].mark = mark;
+            }
+        }
+        for release in then {
+            if self.is_up(id) {
+                self.release(id, release);
+            }
+        }
+        let Some(process) = &mut self.nodes[id].process else { return };
+        process.driver.saved(count);
+        if !process.saves.is_empty() {
+            self.schedule(id, self.now_us() + self.setup.driver.sync_us, Local::Synced);
+        }
+    }
+
+    fn release(&mut self, id: NodeId, release: Release) {
+        match release {
+            Release::Propose { block, outline } => {
                 if self.nodes[id].is_honest {
                     let (at_us, node) = (self.idle_us(id), &self.nodes[id]);
                     self.checker.proposed(id, at_us, &block, node.database.last().state.epoch());
                 }
+                if let Some(outline) = outline.filter(|outline| outline.names_batches()) {
+                    self.outlined.insert(block.hash(), (block.clone(), outline));
+                }
                 self.charge_for_hashing(id);
                 self.send(id, Recipient::Everyone, Packet::Proposal(block));
             }
-            Action::Relay(hash) => self.relay(id, hash),
-            Action::Send(to, message) => {
+            Release::Send(to, message) => {
                 if let (Message::Vote(vote), true) = (&message, self.nodes[id].is_honest) {
                     self.checker.voted(id, vote.ballot);
                 }
                 self.send(id, to, Packet::Message(message));
             }
-            Action::Commit(commit) => self.commit(id, commit),
-            Action::Fetch { block, from } => match self.nodes[id].database.find(block) {
-                Some(block) => return Some(Event::Fetched(block)),
-                None => self.send(id, Recipient::Peer(from), Packet::Fetch(block)),
-            },
-            Action::Sync(peer) => self.request_range(id, peer),
-            Action::Halt { .. } => {
-                let is_honest = self.nodes[id].is_honest;
-                self.checker.require(!is_honest, || Violation::Halted { node: id });
-                self.crash(id, 0);
-            }
-            Action::Notice(notice) => self.note(id, notice),
-            Action::Assemble(_) => unreachable!("the caller answers this"),
+            Release::Commit(commit) => self.commit(id, commit),
         }
-        None
+    }
+
+    /// Swaps a rebuilt block for its author's copy, or a large run would keep one for each node.
+    fn share(&self, block: &mut Arc<Block>) {
+        if let Some((original, _)) = self.outlined.get(&block.hash()) {
+            *block = original.clone();
+        }
     }
 
     /// Burns one step of the node's fuse, and says whether the node is still up to take it.
@@ -139,7 +142,8 @@ impl World {
         self.is_up(id)
     }
 
-    fn commit(&mut self, id: NodeId, commit: Commit) {
+    fn commit(&mut self, id: NodeId, mut commit: Commit) {
+        commit.blocks.iter_mut().for_each(|committed| self.share(&mut committed.block));
         let (before, now_us) = (self.nodes[id].database.last().state.clone(), self.idle_us(id));
         if self.nodes[id].is_honest {
             let mut last = before.summary();
@@ -157,7 +161,6 @@ impl World {
         self.nodes[id].database.commit(commit, now_us);
         self.trace(id, format_args!("commits through height {}", self.height(id)));
         self.adversary.learn_epoch(self.nodes[id].database.last().state.epoch());
-        self.prune_mempool(id);
 
         let entries = self.nodes[id].database.since(before.height() + 1);
         let results: Vec<_> = entries.iter().map(|entry| entry.result).collect();
@@ -170,7 +173,7 @@ impl World {
         }
     }
 
-    fn note(&mut self, id: NodeId, notice: Notice) {
+    pub(super) fn note(&mut self, id: NodeId, notice: Notice) {
         match &notice {
             Notice::Accused { validator, .. } => {
                 self.trace(id, format_args!("accuses {validator}"));
@@ -240,27 +243,6 @@ impl World {
             if self.survives_step(from) {
                 self.post(Envelope { from, to, packet: packet.clone() }, self.idle_us(from));
             }
-        }
-    }
-
-    fn set_alarm(&mut self, id: NodeId) {
-        let node = &mut self.nodes[id];
-        let Some(process) = &mut node.process else { return };
-        let due_us = process.replica.deadline().map_or(u64::MAX, |due| node.clock.true_us(due));
-        if due_us < process.alarm_us {
-            process.alarm_us = due_us;
-            self.schedule(id, due_us, Local::Alarm);
-        }
-    }
-
-    pub(super) fn on_alarm(&mut self, id: NodeId) {
-        let (now_us, node) = (self.timeline.now_us(), &mut self.nodes[id]);
-        let Some(process) = node.process.as_mut().filter(|p| p.alarm_us <= now_us) else { return };
-        process.alarm_us = u64::MAX;
-        let steady_us = node.clock.read(now_us).steady_us;
-        match process.replica.deadline() {
-            Some(due_us) if due_us <= steady_us => self.handle(id, Event::Tick),
-            _ => self.set_alarm(id),
         }
     }
 }

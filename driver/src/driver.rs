@@ -1,0 +1,427 @@
+//! Feeds the replica, and turns its actions into effects.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
+
+use fhs_consensus::{
+    Action, Block, Event, GuardedKeys, Hash, Height, Invalid, Message, NetworkKey, Notice, Now,
+    Replica, Round, Transaction, View,
+};
+
+use crate::assembly::assemble;
+use crate::outbox::Outbox;
+use crate::outline::Contents;
+use crate::rebuild::rebuild;
+use crate::shelf::Held;
+use crate::sizing::Sizing;
+use crate::spread::Turn;
+use crate::tempo::earliest;
+use crate::traffic::Traffic;
+use crate::{Effect, Host, Input, Link, Malformed, Note, Outline, Readings, Release};
+
+/// With more uncommitted blocks than this, further transactions would only pile up in memory.
+const MAX_FILLED_BRANCH: usize = 8;
+
+/// A proposal goes through the mesh if its view is still open after this share of a beat. Its author
+/// sent it to every validator, so any sooner the mesh would carry only duplicates.
+const GOSSIP_DIVISOR: u64 = 20;
+
+/// Where a proposal came from, while the replica judges it.
+struct Arrival {
+    from: NetworkKey,
+    block: Arc<Block>,
+    outline: Option<Arc<Outline>>,
+}
+
+/// The transactions that the replica was given for its proposal.
+struct Draft {
+    round: Round,
+    contents: Contents,
+    /// Whose reports made its batches count as available.
+    relied_on: BTreeSet<NetworkKey>,
+}
+
+/// A replica, and all that decides what it is given and what leaves it.
+///
+/// Call [`Driver::handle`] or [`Driver::call`] for whatever has happened, then [`Driver::settle`],
+/// and come back with [`Input::Tick`] by the [`Driver::deadline`].
+pub struct Driver {
+    replica: Replica,
+    outbox: Outbox,
+    traffic: Traffic,
+    sizing: Sizing,
+    arrival: Option<Arrival>,
+    draft: Option<Draft>,
+    /// Outlines for the mesh, each with when it is due.
+    to_gossip: VecDeque<(u64, NetworkKey, Arc<Outline>)>,
+    /// The committed height and the end of the branch that the pool was last told of.
+    followed: Option<(Height, Option<Hash>)>,
+    /// The next turn, unless the replica may have moved since it was worked out.
+    turn: Option<Turn>,
+    has_executed: bool,
+    /// What the replica was last told with [`Event::Work`].
+    has_work: bool,
+    /// When a follower next repeats the system transactions that it holds.
+    repeat_us: Option<u64>,
+}
+
+impl Driver {
+    /// Takes over from [`Replica::start`], with these peers connected already.
+    pub fn start(
+        identity: NetworkKey,
+        (replica, actions): (Replica, Vec<Action>),
+        links: &[(NetworkKey, Link)],
+        now: Now,
+        host: &mut dyn Host,
+    ) -> Self {
+        let mut traffic = Traffic::new(identity, replica.committed().epoch());
+        traffic.tempo.now.us = now.steady_us;
+        traffic
+            .set_links(&links.iter().map(|&(peer, link)| (peer, Some(link))).collect::<Vec<_>>());
+        let mut driver = Self {
+            replica,
+            outbox: Outbox::default(),
+            traffic,
+            sizing: Sizing::new(),
+            arrival: None,
+            draft: None,
+            to_gossip: VecDeque::new(),
+            followed: None,
+            turn: None,
+            has_executed: false,
+            has_work: false,
+            repeat_us: None,
+        };
+        driver.carry_out(actions, now, host);
+        driver
+    }
+
+    /// The replica.
+    pub fn replica(&self) -> &Replica {
+        &self.replica
+    }
+
+    /// When to send [`Input::Tick`], on the steady clock.
+    pub fn deadline(&self) -> Option<u64> {
+        let gossip_us = self.to_gossip.front().map(|(due_us, ..)| *due_us);
+        [self.traffic.deadline(), gossip_us, self.repeat_us]
+            .into_iter()
+            .fold(self.replica.deadline(), earliest)
+    }
+
+    /// Whether our own transactions would only wait, so that the host need not report each at once.
+    pub fn is_sealing_later(&self) -> bool {
+        self.has_work && self.traffic.is_sealing_later()
+    }
+
+    /// How things stand.
+    pub fn readings(&self) -> Readings {
+        let Traffic { circle, tempo, shelf, intake, .. } = &self.traffic;
+        Readings {
+            backlog_bytes: intake.backlog_bytes,
+            drain_us: intake.drain_us,
+            batch_bytes: shelf.total_bytes() as u64,
+            block_limit_bytes: self.sizing.room(circle.epoch.params()).bytes as u64,
+            is_too_slow: self.sizing.is_too_slow(tempo.now.us),
+        }
+    }
+
+    /// Notes that the host has finished this many more saves.
+    pub fn saved(&mut self, count: usize) {
+        self.outbox.unfinished -= count;
+    }
+
+    /// Takes in one input.
+    pub fn handle(&mut self, input: Input, now: Now, host: &mut dyn Host) {
+        self.set_time(now);
+        match input {
+            Input::Message { from, message } => {
+                if let Message::Vote(vote) = &message {
+                    self.sizing.note_vote(&from, vote.ballot);
+                }
+                self.tell(Event::Message { from, message }, now, host);
+            }
+            Input::Block { from, block } => {
+                self.judge(Arrival { from, block, outline: None }, now, host)
+            }
+            Input::Outline { from, outline }
+            | Input::Note { from, note: Note::Outline(outline) } => {
+                self.on_outline(from, outline, now, host);
+            }
+            Input::Note { from, note } => self.traffic.on_note(from, note, host),
+            Input::Piece { from, piece, arrived_us } => {
+                for waiting in self.traffic.on_piece(from, (piece, arrived_us), host) {
+                    self.on_outline(waiting.from, waiting.outline, now, host);
+                }
+            }
+            Input::Fetched(block) => self.tell(Event::Fetched(block), now, host),
+            Input::Admitted(offer) => self.traffic.on_admitted(offer, host),
+            Input::Executed(result) => {
+                self.has_executed = true;
+                self.tell(Event::Executed(result), now, host);
+            }
+            Input::ExecutionTimed { transactions, took_us } => {
+                self.sizing.note_execution(
+                    transactions,
+                    took_us,
+                    self.traffic.circle.epoch.params(),
+                );
+            }
+            Input::Peer { peer, link } => {
+                self.traffic.set_links(&[(peer, link)]);
+                self.tell(Event::Reachable { peer, reachable: link.is_some() }, now, host);
+            }
+            Input::Tick => self.tell(Event::Tick, now, host),
+        }
+    }
+
+    /// Calls the replica in a way that can fail, as with a synced range or a system transaction.
+    pub fn call(
+        &mut self,
+        now: Now,
+        host: &mut dyn Host,
+        call: impl FnOnce(&mut Replica) -> Result<Vec<Action>, Invalid>,
+    ) -> Result<(), Invalid> {
+        self.set_time(now);
+        let actions = call(&mut self.replica)?;
+        self.carry_out(actions, now, host);
+        Ok(())
+    }
+
+    /// Replaces the validator keys that the replica may use.
+    pub fn set_signers(&mut self, signers: GuardedKeys, now: Now, host: &mut dyn Host) {
+        self.replica.set_signers(signers);
+        self.handle(Input::Tick, now, host);
+    }
+
+    /// Brings the replica and the pool up to date with each other, and does all that is due.
+    pub fn settle(&mut self, now: Now, host: &mut dyn Host) {
+        self.set_time(now);
+        let turn = loop {
+            let turn = self.follow(host);
+            let has_work = host.pool().has_ready() || self.owes_first_block();
+            if std::mem::replace(&mut self.has_work, has_work) == has_work {
+                break turn;
+            }
+            self.tell(Event::Work(has_work), now, host);
+        };
+        self.traffic.run(turn, host);
+        while let Some((_, from, outline)) = self.to_gossip.pop_front_if(|it| it.0 <= now.steady_us)
+        {
+            if self.replica.high_qc().ballot.round() < outline.signed_header().header.round() {
+                host.perform(Effect::Gossip { from, outline });
+            }
+        }
+        self.repeat_system(host);
+    }
+
+    fn set_time(&mut self, now: Now) {
+        let now_us = &mut self.traffic.tempo.now.us;
+        *now_us = now.steady_us.max(*now_us);
+    }
+
+    /// The genesis state can be proved only once a header has committed, so a new chain does not
+    /// wait for its first heartbeat.
+    fn owes_first_block(&self) -> bool {
+        self.replica.committed().height() == Height(0) && self.traffic.circle.has_quorum()
+    }
+
+    /// Tells the pool and the shelf which blocks the next one will stand on, and gives its turn.
+    fn follow(&mut self, host: &mut dyn Host) -> Turn {
+        if let Some(turn) = self.turn {
+            return turn;
+        }
+        let (committed, branch) = (self.replica.committed(), self.replica.branch());
+        let followed = Some((committed.height(), branch.last().map(|block| block.hash())));
+        let has_moved = std::mem::replace(&mut self.followed, followed) != followed;
+        if has_moved {
+            host.pool().follow(committed, &branch);
+        }
+        if std::mem::take(&mut self.has_executed) || has_moved {
+            self.traffic.refresh(branch.last().map(|block| &**block), host);
+        }
+        let mut upcoming = self.replica.upcoming();
+        let [(view, primary), (_, successor)] =
+            [(); 2].map(|()| upcoming.next().expect("views never run out"));
+        *self.turn.insert(Turn {
+            round: Round { epoch: committed.epoch().number(), view },
+            primary,
+            successor,
+        })
+    }
+
+    fn on_outline(
+        &mut self,
+        from: NetworkKey,
+        outline: Arc<Outline>,
+        now: Now,
+        host: &mut dyn Host,
+    ) {
+        let Traffic { circle, tempo, shelf, rebuilds, search, .. } = &mut self.traffic;
+        let signed = outline.signed_header();
+        let is_known = signed.header.height <= self.replica.committed().height()
+            || self.replica.uncommitted().any(|block| block.signed_header() == signed);
+        match (!is_known && !rebuilds.holds(&outline))
+            .then(|| rebuild(&outline, shelf, &circle.epoch))
+        {
+            None => {}
+            Some(Some(Ok(block))) => {
+                self.judge(
+                    Arrival { from, block: block.into(), outline: Some(outline) },
+                    now,
+                    host,
+                );
+            }
+            Some(Some(Err(cause))) => host.perform(Effect::Punish(from, cause)),
+            Some(None) => {
+                let mut lacking = BTreeSet::new();
+                for source in outline.sources().iter().filter(|it| shelf.find(&it.batch).is_none())
+                {
+                    let carrier =
+                        circle.epoch.validator(source.carrier).map_or(from, |it| it.network_key);
+                    search.need(source.batch, (from, carrier), circle, tempo);
+                    lacking.insert(source.batch);
+                }
+                // The header alone ends the view before it, and may prove an offence.
+                let message = Message::Header(Box::new(signed.clone()));
+                rebuilds.wait(from, outline, lacking, tempo.now.us);
+                self.tell(Event::Message { from, message }, now, host);
+            }
+        }
+    }
+
+    fn judge(&mut self, arrival: Arrival, now: Now, host: &mut dyn Host) {
+        let actions = self.replica.handle(Event::Proposal(arrival.block.clone()), now);
+        if let Some(Action::Notice(Notice::Refused { reason, .. })) = actions.first()
+            && matches!(reason, Invalid::Signature { what: "proposal" })
+        {
+            host.perform(Effect::Punish(
+                arrival.from,
+                Malformed("a proposal that its author did not sign"),
+            ));
+        }
+        self.arrival = Some(arrival);
+        self.carry_out(actions, now, host);
+        self.arrival = None;
+    }
+
+    fn tell(&mut self, event: Event, now: Now, host: &mut dyn Host) {
+        let actions = self.replica.handle(event, now);
+        self.carry_out(actions, now, host);
+    }
+
+    fn carry_out(&mut self, actions: Vec<Action>, now: Now, host: &mut dyn Host) {
+        self.turn = None;
+        let epoch = self.replica.committed().epoch();
+        if epoch.number() != self.traffic.circle.epoch.number() {
+            self.traffic.set_epoch(epoch);
+        }
+        let mut to_assemble = None;
+        for action in actions {
+            host.observe(&action, self.replica.committed());
+            match action {
+                Action::Assemble(view) => to_assemble = Some(view),
+                action => self.act(action, host),
+            }
+        }
+        self.outbox.flush(host);
+        let Traffic { circle, tempo, holders, .. } = &mut self.traffic;
+        if let Some(silent) = self.sizing.review(&self.replica, circle.has_quorum(), tempo.now.us) {
+            holders.doubt(&silent, circle, tempo);
+        }
+        if let Some(view) = to_assemble {
+            let transactions = self.assemble(view, host);
+            self.tell(Event::Assembled { view, transactions }, now, host);
+        }
+    }
+
+    fn act(&mut self, action: Action, host: &mut dyn Host) {
+        match action {
+            Action::Store(block) => {
+                self.traffic.note_block(&block);
+                self.outbox.write().blocks.push(block);
+            }
+            Action::StorePending(pending) => self.outbox.write().pending = Some(pending),
+            Action::Persist(record) => self.outbox.write().safety = Some(record),
+            Action::Propose(block) => {
+                let draft = self.draft.take().filter(|it| it.round == block.header().round());
+                let (contents, relied_on) = draft.map(|it| (it.contents, it.relied_on)).unzip();
+                self.sizing.note_proposal(&block, relied_on.unwrap_or_default());
+                let is_empty = block.body().transactions.is_empty();
+                let contents = if is_empty { Some(Contents::default()) } else { contents };
+                let outline = contents.and_then(|it| Outline::new(&block, it)).map(Arc::new);
+                self.outbox.release(Release::Propose { block, outline }, host);
+            }
+            Action::Relay(hash) => self.relay(hash, host),
+            // Validators take no consensus message from a follower.
+            Action::Send(_, Message::System(system)) if !self.traffic.circle.is_validator() => {
+                self.send_inward(vec![system.transaction().clone()], host);
+            }
+            Action::Send(to, message) => self.outbox.release(Release::Send(to, message), host),
+            Action::Commit(commit) => {
+                host.pool().commit(&commit);
+                self.outbox.release(Release::Commit(commit), host);
+            }
+            Action::Fetch { block, from } => {
+                if !self.traffic.rebuilds.holds_back(block, from, &self.traffic.tempo) {
+                    host.perform(Effect::Fetch { block, from });
+                }
+            }
+            Action::Sync(peer) => host.perform(Effect::Sync(peer)),
+            Action::Halt { ours, certified } => host.perform(Effect::Halt { ours, certified }),
+            Action::Assemble(_) | Action::Notice(_) => {}
+        }
+    }
+
+    fn relay(&mut self, hash: Hash, host: &mut dyn Host) {
+        let arrival = self.arrival.take_if(|arrival| arrival.block.hash() == hash);
+        let Some(Arrival { from, block, outline }) = arrival else { return };
+        let due_us = self.traffic.tempo.now.us + self.traffic.tempo.beat_us / GOSSIP_DIVISOR;
+        self.to_gossip.extend(outline.clone().map(|outline| (due_us, from, outline)));
+        host.perform(Effect::Relay { from, block, outline });
+    }
+
+    fn assemble(&mut self, view: View, host: &mut dyn Host) -> Vec<Transaction> {
+        self.follow(host);
+        let is_loaded = self.traffic.is_loaded();
+        let Traffic { circle, tempo, shelf, holders, .. } = &mut self.traffic;
+        let mut room = self.sizing.room(circle.epoch.params());
+        if self.replica.branch().len() > MAX_FILLED_BRANCH {
+            room.transactions = 0;
+        }
+        let is_limited = !circle.modern.is_empty();
+        let inline_bytes = if is_loaded && is_limited { 0 } else { circle.inline_bytes() };
+        let round = Round { epoch: circle.epoch.number(), view };
+        let is_available = |held: &Held| holders.is_available(held, circle, tempo);
+        let (transactions, contents) =
+            assemble((room, inline_bytes), shelf, is_available, circle, host.pool());
+        let relied_on = holders.of_any(contents.sources.iter().map(|source| source.batch));
+        self.draft = Some(Draft { round, contents, relied_on });
+        transactions
+    }
+
+    /// A follower passes on its system transactions once a beat, until a block holds them.
+    fn repeat_system(&mut self, host: &mut dyn Host) {
+        let Traffic { circle, tempo, .. } = &self.traffic;
+        if circle.is_validator() || self.replica.pending().is_empty() {
+            self.repeat_us = None;
+        } else if *self.repeat_us.get_or_insert(tempo.now.us + tempo.beat_us) <= tempo.now.us {
+            self.repeat_us = Some(tempo.now.us + tempo.beat_us);
+            let pending = self.replica.pending().iter().map(|it| it.transaction().clone());
+            self.send_inward(pending.collect(), host);
+        }
+    }
+
+    /// Sends to one validator, a different one each beat, or failing that to every follower.
+    fn send_inward(&self, transactions: Vec<Transaction>, host: &mut dyn Host) {
+        let Traffic { circle, tempo, .. } = &self.traffic;
+        let validators: Vec<_> = circle.takers(true).collect();
+        let peers = match ((tempo.now.us / tempo.beat_us) as usize).checked_rem(validators.len()) {
+            Some(turn) => vec![validators[turn]],
+            None => circle.takers(false).collect(),
+        };
+        peers
+            .into_iter()
+            .for_each(|peer| host.perform(Effect::Forward(peer, transactions.clone())));
+    }
+}

@@ -1,0 +1,392 @@
+//! Joins the parts that move transactions: what arrives goes to the part that it is for, and each
+//! part is run when it may have something to do.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use fhs_consensus::{Block, Epoch, Hash, NetworkKey};
+
+use crate::circle::Circle;
+use crate::courier::Courier;
+use crate::handover::MAX_HANDED_BYTES;
+use crate::holders::Holders;
+use crate::intake::Intake;
+use crate::omissions::Omissions;
+use crate::origin::{Origin, can_carry};
+use crate::rebuild::{Rebuilds, Waiting};
+use crate::search::Search;
+use crate::shelf::{Account, Shelf};
+use crate::spread::{Outlook, Spread, Turn, overdue};
+use crate::tempo::{Tempo, earliest};
+use crate::{Batch, Dialect, Effect, Host, Link, Note, Offer, Piece, Purpose, Willingness};
+
+/// How many times in a beat we look over what is waiting.
+const CHORES_PER_BEAT: u64 = 10;
+
+/// For how many blocks a large one makes the chain count as carrying a load.
+const LOADED_BLOCKS: u64 = 3;
+
+/// What one validator's handovers, or all other peers' together, may hold while they wait to be
+/// checked.
+const UNCHECKED_BYTES: usize = 4 * MAX_HANDED_BYTES;
+
+/// Followers and sync get at least this much of a full uplink.
+const LEAST_RATION_BYTES_PER_SECOND: u64 = 64 << 10;
+
+pub(crate) struct Traffic {
+    pub(crate) circle: Circle,
+    pub(crate) tempo: Tempo,
+    pub(crate) shelf: Shelf,
+    pub(crate) holders: Holders,
+    pub(crate) rebuilds: Rebuilds,
+    pub(crate) search: Search,
+    pub(crate) intake: Intake,
+    courier: Courier,
+    origin: Origin,
+    spread: Spread,
+    omissions: Omissions,
+    turn: Option<Turn>,
+    loaded_through: Option<u64>,
+    /// Each peer's handovers that the pool has yet to see.
+    unchecked_bytes: BTreeMap<NetworkKey, usize>,
+    /// The batches that each peer has been sent on request in this beat.
+    answered: (u64, BTreeSet<(NetworkKey, Hash)>),
+    chores_us: Option<u64>,
+    /// When the chores were last done, and what had been delivered by then.
+    last_chores: (u64, u64),
+    ration: Option<u64>,
+}
+
+impl Traffic {
+    pub(crate) fn new(identity: NetworkKey, epoch: &Arc<Epoch>) -> Self {
+        let mut tempo = Tempo::default();
+        tempo.set_params(epoch.params());
+        Self {
+            circle: Circle::new(identity, epoch),
+            tempo,
+            shelf: Shelf::default(),
+            holders: Holders::default(),
+            rebuilds: Rebuilds::default(),
+            search: Search::default(),
+            intake: Intake::default(),
+            courier: Courier::default(),
+            origin: Origin::default(),
+            spread: Spread::default(),
+            omissions: Omissions::default(),
+            turn: None,
+            loaded_through: None,
+            unchecked_bytes: BTreeMap::new(),
+            answered: Default::default(),
+            chores_us: None,
+            last_chores: (0, 0),
+            ration: None,
+        }
+    }
+
+    pub(crate) fn deadline(&self) -> Option<u64> {
+        let parts = [self.origin.due_us, self.spread.due_us, self.search.due_us];
+        parts.into_iter().fold(self.chores_us, earliest)
+    }
+
+    pub(crate) fn is_sealing_later(&self) -> bool {
+        self.origin.has_open_batch()
+    }
+
+    pub(crate) fn set_epoch(&mut self, epoch: &Arc<Epoch>) {
+        self.circle.set_epoch(epoch);
+        self.tempo.set_params(epoch.params());
+        self.spread.note_connection(self.circle.identity, &mut self.shelf);
+    }
+
+    pub(crate) fn set_links(&mut self, links: &[(NetworkKey, Option<Link>)]) {
+        self.circle.set_links(links.iter().copied());
+        for &(peer, link) in links {
+            self.courier.reset(peer, link.is_some_and(|link| link.dialect == Dialect::Batches));
+            self.holders.forget(&peer);
+            self.search.forget(&peer);
+            if self.circle.weight(&peer) > 0 {
+                self.spread.note_connection(peer, &mut self.shelf);
+            }
+        }
+    }
+
+    /// Whether recent blocks held more than a proposal can carry itself. Ours then carries nothing
+    /// inline, since whatever it would is on its way to the others already.
+    pub(crate) fn is_loaded(&self) -> bool {
+        self.loaded_through.is_some_and(|blocks| self.tempo.now.blocks < blocks)
+    }
+
+    fn is_busy(&self) -> bool {
+        self.is_loaded() || self.shelf.ready_bytes > self.circle.inline_bytes()
+    }
+
+    pub(crate) fn note_block(&mut self, block: &Block) {
+        self.tempo.note_block();
+        self.rebuilds.on_block(block.hash());
+        let bytes: usize = block.body().transactions.iter().map(|it| it.block_bytes()).sum();
+        if bytes > self.circle.inline_bytes() {
+            self.loaded_through = Some(self.tempo.now.blocks + LOADED_BLOCKS);
+        }
+    }
+
+    pub(crate) fn on_note(&mut self, from: NetworkKey, note: Note, host: &mut dyn Host) {
+        let is_colleague = self.circle.is_validator() && self.circle.weight(&from) > 0;
+        match note {
+            Note::Receipt { through, arrived_us, willingness } => {
+                self.courier.on_receipt(
+                    from,
+                    (through, arrived_us),
+                    willingness,
+                    self.tempo.now.us,
+                );
+            }
+            Note::Holding(batches) if is_colleague => {
+                self.holders.note(from, &batches, self.tempo.now.us);
+                self.hear_of(from, &batches);
+            }
+            Note::Overdue(batches) if is_colleague => {
+                let share_bytes = self.circle.share_bytes();
+                batches.iter().for_each(|name| self.shelf.vouch(name, share_bytes, &self.tempo));
+                self.hear_of(from, &batches);
+                self.spread.wake_by(self.tempo.now.us + self.tempo.beat_us / CHORES_PER_BEAT);
+            }
+            Note::Want(batches) => self.answer(from, batches, is_colleague, host),
+            Note::Lack(batches) => self.search.on_lack(from, &batches),
+            Note::Holding(_) | Note::Overdue(_) | Note::Outline(_) => {}
+        }
+    }
+
+    fn hear_of(&mut self, witness: NetworkKey, names: &[Hash]) {
+        for name in names.iter().filter(|name| self.shelf.find(name).is_none()) {
+            self.search.hear_of(*name, witness, &self.tempo);
+        }
+    }
+
+    /// Sends each batch to each validator once a beat at most, which bounds what asking can cost us.
+    fn answer(
+        &mut self,
+        to: NetworkKey,
+        mut names: Vec<Hash>,
+        is_colleague: bool,
+        host: &mut dyn Host,
+    ) {
+        let (since_us, answered) = &mut self.answered;
+        if self.tempo.now.us - *since_us >= self.tempo.beat_us {
+            (*since_us, *answered) = (self.tempo.now.us, BTreeSet::new());
+        }
+        names.retain(|name| match self.shelf.find(name).filter(|_| is_colleague) {
+            Some(batch) => {
+                answered.insert((to, *name)) && !self.courier.send(to, batch, Purpose::Answer)
+            }
+            None => true,
+        });
+        if !names.is_empty() {
+            host.perform(Effect::Note(to, Note::Lack(names)));
+        }
+    }
+
+    /// Gives the outlines that can now be rebuilt.
+    pub(crate) fn on_piece(
+        &mut self,
+        from: NetworkKey,
+        (piece, arrived_us): (Piece, u64),
+        host: &mut dyn Host,
+    ) -> Vec<Waiting> {
+        let (purpose, through) =
+            (piece.purpose, piece.offset.saturating_add(piece.bytes.len() as u64));
+        if piece.wants_receipt {
+            let willingness = self.willingness(from, host);
+            host.perform(Effect::Note(from, Note::Receipt { through, arrived_us, willingness }));
+        }
+        match self.courier.on_piece(from, piece, self.circle.max_batch_bytes()) {
+            Ok(Some(batch)) if purpose == Purpose::Handover => self.take_over(from, batch, host),
+            Ok(Some(batch)) => {
+                return self.on_batch(Offer { from, purpose, batch: batch.into() }, host);
+            }
+            Ok(None) => {}
+            Err(cause) => host.perform(Effect::Punish(from, cause)),
+        }
+        Vec::new()
+    }
+
+    fn on_batch(&mut self, offer: Offer, host: &mut dyn Host) -> Vec<Waiting> {
+        let (from, name, is_answer) =
+            (offer.from, offer.batch.name(), offer.purpose == Purpose::Answer);
+        if self.circle.weight(&from) == 0 {
+            return Vec::new();
+        }
+        let is_wanted = self.search.on_batch(name, from, is_answer, self.tempo.now.us);
+        let account = if is_answer { Account::Answered(from) } else { Account::Pushed(from) };
+        let share_bytes = if is_answer && !is_wanted { 0 } else { self.circle.share_bytes() };
+        if self.shelf.hold(&offer.batch, account, share_bytes, self.tempo.now) {
+            host.perform(Effect::Admit(offer));
+        } else if is_wanted {
+            self.shelf.retire(offer.batch, account);
+        } else {
+            return Vec::new();
+        }
+        self.rebuilds.on_batch(&name)
+    }
+
+    /// What `from`'s handovers hold of the queue for checking. Those who are no validators share.
+    fn unchecked_bytes(&self, from: NetworkKey) -> usize {
+        let is_validator = |peer: &NetworkKey| self.circle.weight(peer) > 0;
+        let shares =
+            |peer: &NetworkKey| *peer == from || !(is_validator(peer) || is_validator(&from));
+        self.unchecked_bytes.iter().filter(|(peer, _)| shares(peer)).map(|(_, bytes)| bytes).sum()
+    }
+
+    fn willingness(&self, from: NetworkKey, host: &mut dyn Host) -> Willingness {
+        if self.intake.is_full(host.pool().backlog())
+            || self.unchecked_bytes(from) > UNCHECKED_BYTES / 2
+        {
+            Willingness::Full
+        } else if self.origin.is_behind(&self.tempo) || !can_carry(&self.circle) {
+            Willingness::Busy
+        } else {
+            Willingness::Idle
+        }
+    }
+
+    /// What is dropped here is not lost: its sender still holds it, and tries another helper.
+    fn take_over(&mut self, from: NetworkKey, batch: Batch, host: &mut dyn Host) {
+        if self.unchecked_bytes(from) < UNCHECKED_BYTES {
+            *self.unchecked_bytes.entry(from).or_default() += batch.memory_bytes();
+            if self.circle.weight(&from) > 0 {
+                self.origin.helped_us = Some(self.tempo.now.us);
+            }
+            host.perform(Effect::Admit(Offer {
+                from,
+                purpose: Purpose::Handover,
+                batch: batch.into(),
+            }));
+        }
+    }
+
+    pub(crate) fn on_admitted(
+        &mut self,
+        Offer { from, purpose, batch }: Offer,
+        host: &mut dyn Host,
+    ) {
+        if purpose == Purpose::Handover {
+            let left = self
+                .unchecked_bytes
+                .remove(&from)
+                .unwrap_or(0)
+                .saturating_sub(batch.memory_bytes());
+            return self.unchecked_bytes.extend((left > 0).then_some((from, left)));
+        }
+        let was_busy = self.is_busy();
+        self.shelf.admit(&batch.name(), &self.tempo, host.pool());
+        let (Self { circle, tempo, .. }, is_busy) = (&*self, self.is_busy());
+        match self.turn.filter(|_| is_busy == was_busy) {
+            Some(turn) => {
+                let due_us = self.spread.next_look_us(&Outlook { circle, tempo, turn, is_busy });
+                self.spread.wake_by(due_us);
+            }
+            None => self.spread.wake_by(0),
+        }
+    }
+
+    /// Catches up with a pool whose branch, which ends in `tip`, or whose state has changed.
+    pub(crate) fn refresh(&mut self, tip: Option<&Block>, host: &mut dyn Host) {
+        self.shelf.refresh(self.tempo.now.us, host.pool());
+        self.origin.again.extend(self.origin.handovers.refresh(
+            &self.circle,
+            &self.tempo,
+            host.pool(),
+        ));
+        if let Some(verdict) =
+            tip.and_then(|tip| self.omissions.judge(tip, &self.circle, &self.shelf))
+        {
+            host.perform(verdict);
+        }
+    }
+
+    /// Does all that is due.
+    pub(crate) fn run(&mut self, turn: Turn, host: &mut dyn Host) {
+        let is_new_turn = self.turn.replace(turn) != Some(turn);
+        if is_new_turn {
+            self.spread.wake_by(0);
+        }
+        if self.chores_us.take_if(|due_us| *due_us <= self.tempo.now.us).is_some() {
+            self.do_chores(host);
+        }
+        loop {
+            let outlook =
+                Outlook { circle: &self.circle, tempo: &self.tempo, turn, is_busy: self.is_busy() };
+            self.spread.run(&outlook, &mut self.shelf, &mut self.courier, host);
+            self.courier.pump(self.tempo.now.us, host);
+            if !self.origin.run(&outlook, &mut self.shelf, &mut self.courier, host) {
+                if is_new_turn {
+                    self.omissions.begin(&outlook, &self.shelf);
+                }
+                break;
+            }
+            self.spread.wake_by(0);
+        }
+        self.search.run(&self.circle, &self.tempo, host);
+        if self.chores_us.is_none() && !self.is_idle(host) {
+            self.chores_us = Some(self.tempo.now.us + self.tempo.beat_us / CHORES_PER_BEAT);
+        }
+    }
+
+    fn is_idle(&self, host: &mut dyn Host) -> bool {
+        self.shelf.is_empty()
+            && self.origin.is_idle()
+            && self.rebuilds.is_empty()
+            && self.ration.is_none()
+            && self.courier.is_idle()
+            && host.pool().backlog().waiting_bytes == 0
+    }
+
+    fn do_chores(&mut self, host: &mut dyn Host) {
+        self.refresh(None, host);
+        let late = overdue(&mut self.shelf, &self.circle, &self.tempo, host);
+        if !late.is_empty() {
+            self.spread.wake_by(0);
+            self.press(late, host);
+        }
+        self.holders.tidy(&self.shelf, &self.tempo);
+        self.rebuilds.tidy(&self.tempo).into_iter().for_each(|fetch| host.perform(fetch));
+        let Self { shelf, origin, .. } = self;
+        self.courier.tidy(self.tempo.now.us, |name, purpose| match purpose {
+            Purpose::Push => shelf.held(name).is_some(),
+            Purpose::Answer => shelf.find(name).is_some(),
+            Purpose::Handover => origin.handovers.holds(name),
+        });
+        let limit_bytes = self.intake.sample(host.pool().backlog(), &self.tempo);
+        host.pool().limit_backlog(limit_bytes);
+        self.set_ration(host);
+        if self.is_idle(host) {
+            self.intake.pause();
+        }
+    }
+
+    /// Tells the validators of overdue batches, or hands them over if we cannot reach a quorum.
+    fn press(&mut self, late: Vec<Hash>, host: &mut dyn Host) {
+        if can_carry(&self.circle) {
+            for &peer in &self.circle.modern {
+                host.perform(Effect::Note(peer, Note::Overdue(late.clone())));
+            }
+            return;
+        }
+        for name in &late {
+            self.origin.again.extend(self.shelf.find(name).cloned());
+            self.shelf.release(name);
+        }
+    }
+
+    /// While our batches wait for a full uplink, other bulk gets no more of it than they do.
+    fn set_ration(&mut self, host: &mut dyn Host) {
+        let now = (self.tempo.now.us, self.courier.delivered_bytes);
+        let (then_us, then_bytes) = std::mem::replace(&mut self.last_chores, now);
+        let rate = (now.1 - then_bytes) * 1_000_000 / (now.0 - then_us).max(1);
+        let is_full =
+            self.origin.is_behind(&self.tempo) && self.courier.is_congested(&self.circle, now.0);
+        let ration = is_full.then_some(rate.max(LEAST_RATION_BYTES_PER_SECOND));
+        if std::mem::replace(&mut self.ration, ration) != ration {
+            host.perform(Effect::Ration(ration));
+        }
+    }
+}

@@ -1,0 +1,121 @@
+//! The node as the driver's host: its mempool, and what carries out its effects.
+
+use std::sync::Arc;
+
+use fhs_consensus::{Action, Block, ChainState, Commit, Notice, Transaction};
+use fhs_driver::{Backlog, Effect, Fate, Host, Pick, Pool};
+use fhs_monitoring::Stage;
+
+use super::admission::Request;
+use super::writer::{Closed, WriterHandle};
+use super::{Shared, notices};
+use crate::Error;
+
+/// Why the consensus thread ends.
+pub(super) enum Stop {
+    Closed,
+    Failed(Error),
+}
+
+pub(super) struct NodeHost {
+    pub(super) shared: Arc<Shared>,
+    pub(super) writer: WriterHandle,
+    /// Once this is set, no effect is carried out.
+    pub(super) stop: Option<Stop>,
+}
+
+impl Host for NodeHost {
+    fn pool(&mut self) -> &mut dyn Pool {
+        self
+    }
+
+    fn observe(&mut self, action: &Action, committed: &ChainState) {
+        let shared = &self.shared;
+        shared.metrics.observe(action);
+        match action {
+            Action::StorePending(pending) => {
+                shared.mempool.set_system(pending);
+                shared.announce_drops();
+            }
+            Action::Notice(notice) => {
+                if let Notice::Discredited { peer, reason } = notice {
+                    shared.network.punish(*peer, reason);
+                }
+                notices::log(notice, committed.epoch());
+            }
+            _ => {}
+        }
+    }
+
+    fn perform(&mut self, effect: Effect) {
+        if self.stop.is_some() {
+            return;
+        }
+        let (shared, network) = (&self.shared, &self.shared.network);
+        let closed = |outcome: Result<(), Closed>| outcome.err().map(|Closed| Stop::Closed);
+        match effect {
+            Effect::Save(save) => self.stop = closed(self.writer.save(save)),
+            Effect::Release(release) => self.stop = closed(self.writer.outlets.release(release)),
+            Effect::Note(peer, note) => network.send_note(peer, &note),
+            Effect::Piece(peer, piece) => network.send_piece(peer, &piece),
+            Effect::Forward(peer, transactions) => network.send_transactions(peer, &transactions),
+            Effect::Relay { from, block, outline } => network.relay(from, &block, outline.as_ref()),
+            Effect::Gossip { outline, .. } => network.gossip(outline),
+            Effect::Admit(offer) => {
+                shared.admissions.push(shared.payer(&offer.from), Request::Batch(offer))
+            }
+            Effect::Fetch { block, from } => shared.fetch(block, from),
+            Effect::Sync(peer) => shared.syncer.hint(peer),
+            Effect::Punish(peer, cause) => network.punish(peer, cause),
+            Effect::Ration(bytes_per_second) => network.set_ration(bytes_per_second),
+            Effect::Omitted { primary, left_out } => {
+                shared.metrics.observe_omissions(primary, left_out)
+            }
+            Effect::Halt { ours, certified } => {
+                self.stop = Some(Stop::Failed(Error::diverged(ours, certified)));
+            }
+        }
+    }
+}
+
+impl Pool for NodeHost {
+    fn follow(&mut self, committed: &ChainState, branch: &[Arc<Block>]) {
+        self.shared.take_back(self.shared.mempool.follow(committed, branch));
+    }
+
+    fn commit(&mut self, commit: &Commit) {
+        self.shared.take_back(self.shared.mempool.commit(commit));
+    }
+
+    fn has_ready(&mut self) -> bool {
+        self.shared.mempool.lock().has_ready()
+    }
+
+    fn select(&mut self, pick: &mut dyn FnMut(&Transaction) -> Pick) {
+        let _timer = self.shared.metrics.stage[Stage::Assemble].start_timer();
+        self.shared.mempool.select(pick);
+    }
+
+    fn take_unsent(&mut self, take: &mut dyn FnMut(&Transaction) -> bool) -> bool {
+        self.shared.mempool.lock().take_unsent(take)
+    }
+
+    fn last_live(&mut self, transactions: &[Transaction]) -> Option<(usize, Fate)> {
+        let pool = self.shared.mempool.lock();
+        let mut fates = transactions.iter().map(|it| pool.fate(&it.hash())).enumerate();
+        fates.rfind(|(_, fate)| *fate != Fate::Gone)
+    }
+
+    fn any_ready(&mut self, transactions: &[Transaction]) -> bool {
+        let pool = self.shared.mempool.lock();
+        transactions.iter().any(|transaction| pool.fate(&transaction.hash()) == Fate::Ready)
+    }
+
+    fn backlog(&mut self) -> Backlog {
+        self.shared.mempool.lock().backlog
+    }
+
+    fn limit_backlog(&mut self, bytes: u64) {
+        self.shared.mempool.lock().backlog_limit_bytes = bytes;
+    }
+}
