@@ -98,7 +98,7 @@ impl Client {
         let fail = |cause| ClientError::new(&self.url, cause);
         let mut batch = BatchRequestBuilder::new();
         for params in params {
-            let params = Params(serde_json::value::to_raw_value(params));
+            let params = RawParams(serde_json::value::to_raw_value(params));
             batch.insert(method, params).map_err(|cause| fail(cause.into()))?;
         }
         let answers = self.http.batch_request(batch).await.map_err(fail)?.into_iter();

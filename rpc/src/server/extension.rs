@@ -33,6 +33,7 @@ use super::handler;
 use super::node::{Admission, Refusal, Whereabouts};
 use super::reader::Lane;
 use super::registry::MethodTable;
+use super::served::Api;
 use crate::types::{Outcome, Status, TransactionStatus};
 use crate::{ErrorKind, RpcError};
 

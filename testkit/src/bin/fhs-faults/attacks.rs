@@ -34,7 +34,7 @@ pub(crate) struct Arguments {
 }
 
 pub(crate) fn run(arguments: &Arguments) -> Result<bool> {
-    let builder = Cluster::builder(crate::binary(arguments.fhs.as_deref())?);
+    let builder = Cluster::builder(crate::process::binary(arguments.fhs.as_deref())?);
     let builder = builder.validators(arguments.validators.into()).protocol(&arguments.protocol);
     let chosen = &arguments.attacks[..];
     let attacks = if chosen.is_empty() { Attack::value_variants() } else { chosen };
