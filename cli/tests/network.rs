@@ -76,13 +76,14 @@ fn a_validator_is_not_counted_on_until_it_has_started() {
     let cluster = builder().validators(2).init();
     let (node, other) = (cluster.node(1), Traitor::new(&cluster, 0).peer);
     node.start();
-    other.claim(Status { is_starting: true, ..Status::default() });
+    let voting = Status { links: Signers(vec![0b11]), ..Status::default() };
+    other.claim(Status { is_starting: true, ..voting.clone() });
     other.connect(node);
     wait_peers(node, 1);
     assert_eq!(node.metrics().get("fhs_reachable_weight"), 1.0);
     assert_eq!(other.proposals(), []);
 
-    other.claim(Status::default());
+    other.claim(voting);
     wait_until("the first block, which needs a quorum", || !other.proposals().is_empty());
     assert_eq!(node.metrics().get("fhs_reachable_weight"), 2.0);
 }

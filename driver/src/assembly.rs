@@ -8,8 +8,8 @@ use foldhash::HashMap;
 
 use crate::circle::Circle;
 use crate::outline::{Contents, MAX_PARTS, Part, Source};
+use crate::parse::MAX_NAMED_BATCHES;
 use crate::shelf::{Account, Held, Shelf};
-use crate::wire::MAX_NAMED_BATCHES;
 use crate::{Fate, Pick, Pool, Room};
 
 /// Some of what a batch holds may be in a block already, so a little more is lined up than fits.

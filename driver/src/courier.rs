@@ -8,8 +8,9 @@ use fhs_consensus::{Hash, NetworkKey};
 
 use crate::batch::MAX_BATCH_BYTES;
 use crate::circle::Circle;
+use crate::parse::MAX_NAMED_BATCHES;
 use crate::window::Window;
-use crate::wire::{MAX_NAMED_BATCHES, MAX_PIECE_PAYLOAD_BYTES};
+use crate::wire::MAX_PIECE_PAYLOAD_BYTES;
 use crate::{Batch, Effect, Host, Malformed, Piece, Purpose, Willingness};
 
 const LEAST_BATCH_BYTES: usize = 8 << 10;

@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use fhs_consensus::{Hash, NetworkKey};
 
 use crate::circle::Circle;
+use crate::parse::MAX_NAMED_BATCHES;
 use crate::shelf::{Held, Shelf};
 use crate::tempo::Tempo;
-use crate::wire::MAX_NAMED_BATCHES;
 
 /// For how many beats we do not count on a validator that reported batches and then did not vote.
 const DOUBT_BEATS: u64 = 120;

@@ -33,7 +33,9 @@ mod omissions;
 mod origin;
 mod outbox;
 mod outline;
+mod parse;
 mod rebuild;
+mod save;
 mod search;
 mod shelf;
 mod sizing;
@@ -48,6 +50,7 @@ pub use driver::Driver;
 pub use interface::{
     Backlog, Dialect, Effect, Fate, Host, Input, Link, Offer, Pick, Pool, Readings, Room,
 };
-pub use outbox::{Release, Save};
 pub use outline::{MAX_OUTLINE_BYTES, Outline};
-pub use wire::{MAX_PIECE_BYTES, Malformed, Note, Piece, Purpose, Willingness};
+pub use parse::Malformed;
+pub use save::{Release, Save};
+pub use wire::{MAX_PIECE_BYTES, Note, Piece, Purpose, Willingness};

@@ -9,7 +9,7 @@ use fhs_consensus::{
     Block, Body, Hash, SignedHeader, SystemTransaction, Transaction, ValidatorIndex,
 };
 
-use crate::wire::{MAX_NAMED_BATCHES, read_list};
+use crate::parse::{MAX_NAMED_BATCHES, read_list};
 use crate::{Batch, Malformed};
 
 /// The longest encoded outline. A block whose outline would be longer is sent whole.

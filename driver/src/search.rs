@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use fhs_consensus::{Hash, NetworkKey};
 
 use crate::circle::Circle;
+use crate::parse::MAX_NAMED_BATCHES;
 use crate::tempo::{Tempo, earliest};
-use crate::wire::MAX_NAMED_BATCHES;
 use crate::{Effect, Host, Note};
 
 /// The share of a beat for which a batch that an outline names may still be on its way. That is

@@ -8,9 +8,9 @@ use fhs_consensus::{Hash, NetworkKey, Round};
 
 use crate::circle::Circle;
 use crate::courier::Courier;
+use crate::parse::MAX_NAMED_BATCHES;
 use crate::shelf::{Account, Held, Shelf};
 use crate::tempo::{Tempo, earliest};
-use crate::wire::MAX_NAMED_BATCHES;
 use crate::{Dialect, Effect, Fate, Host, Note, Purpose};
 
 /// On a quiet chain, the shares of a beat after which our batch goes to all, any batch is reported,

@@ -16,6 +16,10 @@ const TARGET_US: u64 = 30_000;
 /// How much more delay the batches to a peer that lags may add.
 const LAGGING_FACTOR: f64 = 1.5;
 
+/// A link with a longer round trip than this gets smaller pieces and more receipts, or it would idle
+/// between them.
+const DISTANT_US: u64 = 20_000;
+
 /// Each busy window gains this much in a round trip, which brings unequal ones together.
 const FAIRNESS_BYTES: f64 = 256.0;
 
@@ -65,6 +69,12 @@ impl Window {
         self.bytes as usize
     }
 
+    /// The most in one piece, and between two receipts.
+    fn stride(&self) -> usize {
+        let is_distant = self.quickest.is_some_and(|(trip_us, _)| trip_us > DISTANT_US);
+        self.bytes() / if is_distant { 4 } else { 2 }
+    }
+
     /// Whether to send an empty piece, to learn the link's delay while we add nothing to it.
     pub(crate) fn wants_sounding(&self, now_us: u64) -> bool {
         self.probes.is_empty() && self.probed_us.is_none_or(|at_us| now_us - at_us > SILENCE_US)
@@ -72,10 +82,10 @@ impl Window {
 
     /// How much of `wanted` to send now. Slivers are not worth their headers.
     pub(crate) fn room(&self, wanted: usize) -> usize {
-        let (in_flight, half) = ((self.sent - self.acknowledged) as usize, self.bytes() / 2);
+        let (in_flight, stride) = ((self.sent - self.acknowledged) as usize, self.stride());
         let free =
-            if self.probes.is_empty() { half } else { self.bytes().saturating_sub(in_flight) };
-        if free >= wanted.min(half / 2) { wanted.min(free).min(half) } else { 0 }
+            if self.probes.is_empty() { stride } else { self.bytes().saturating_sub(in_flight) };
+        if free >= wanted.min(stride / 2) { wanted.min(free).min(stride) } else { 0 }
     }
 
     /// Notes that more would have been sent.
@@ -88,7 +98,7 @@ impl Window {
         let offset = self.sent;
         self.sent += bytes as u64;
         let probed = self.probes.back().map_or(self.acknowledged, |probe| probe.through);
-        let asks = insists || (self.sent - probed) as usize >= self.bytes() / 2;
+        let asks = insists || (self.sent - probed) as usize >= self.stride();
         self.probes.extend(asks.then_some(Probe { through: self.sent, sent_us: now_us }));
         self.probed_us = self.probed_us.max(asks.then_some(now_us));
         (offset, asks)

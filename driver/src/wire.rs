@@ -8,9 +8,7 @@ use bytes::{BufMut, Bytes};
 use fhs_consensus::Hash;
 
 use crate::Outline;
-
-/// The most batches that one note or outline names.
-pub(crate) const MAX_NAMED_BATCHES: usize = 2048;
+use crate::parse::{MAX_NAMED_BATCHES, read_list};
 
 /// The most of a batch in one [`Piece`].
 pub(crate) const MAX_PIECE_PAYLOAD_BYTES: usize = 56 << 10;
@@ -19,11 +17,6 @@ const PIECE_HEAD_BYTES: usize = 12;
 
 /// The longest encoded [`Piece`].
 pub const MAX_PIECE_BYTES: usize = PIECE_HEAD_BYTES + MAX_PIECE_PAYLOAD_BYTES;
-
-/// What no honest node sends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("it sent {0}")]
-pub struct Malformed(pub(crate) &'static str);
 
 /// Why a batch is sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -73,18 +66,6 @@ pub enum Note {
 
 fn read_names(reader: &mut impl io::Read) -> io::Result<Vec<Hash>> {
     read_list(reader, MAX_NAMED_BATCHES)
-}
-
-pub(crate) fn read_list<T: BorshDeserialize>(
-    reader: &mut impl io::Read,
-    limit: usize,
-) -> io::Result<Vec<T>> {
-    let count = u32::deserialize_reader(reader)? as usize;
-    if count > limit {
-        let cause = format!("a list holds {count} items, over the limit of {limit}");
-        return Err(io::Error::new(io::ErrorKind::InvalidData, cause));
-    }
-    (0..count).map(|_| T::deserialize_reader(reader)).collect()
 }
 
 /// A part of a batch, small enough that a vote behind it does not wait long.

@@ -103,7 +103,7 @@ fn mismatch(greeting: &Greeting, ours: Hash) -> Option<String> {
 }
 
 /// The behaviour that makes a [`Link`] of each connection that it lets in.
-pub(super) struct Admission {
+pub(super) struct Gate {
     shared: Arc<Shared>,
     handshakes: HashMap<ConnectionId, IpAddr>,
     max_handshakes: usize,
@@ -112,7 +112,7 @@ pub(super) struct Admission {
     warnings: Warnings,
 }
 
-impl Admission {
+impl Gate {
     pub(super) fn new(shared: Arc<Shared>, max_handshakes: usize) -> Self {
         Self {
             shared,
@@ -169,7 +169,16 @@ impl Admission {
             }
             return Err(self.refuse(cause));
         }
-        let (link, queues) = Link::new(&self.shared, key, connection, address, inbound);
+        let Shared { commands, metrics, .. } = &*self.shared;
+        let traffic = metrics.transfer.peer(self.shared.roster().name(&key));
+        let (link, queues) = Link::new(
+            (commands.clone(), metrics.clone()),
+            traffic,
+            key,
+            connection,
+            address,
+            inbound,
+        );
         link.send(Lane::Control, status::frame(&self.shared));
         let takes_transactions = self.shared.takes_transactions(&key);
         let hello = Hello { version: env!("CARGO_PKG_VERSION").to_owned(), takes_transactions };
@@ -179,7 +188,7 @@ impl Admission {
     }
 }
 
-impl NetworkBehaviour for Admission {
+impl NetworkBehaviour for Gate {
     type ConnectionHandler = Handler;
     type ToSwarm = Infallible;
 

@@ -1,14 +1,15 @@
 //! How the network reaches the rest of the node.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
-use fhs_consensus::{Height, NetworkKey};
+use fhs_consensus::NetworkKey;
 use fhs_driver::Input;
-use futures::future::BoxFuture;
+use tokio::sync::OwnedSemaphorePermit;
 
-use super::wire::Request;
-use super::{Bucket, Shared, Ticket};
+/// A block's share of its sender's room, until it has been judged.
+pub(crate) struct Ticket {
+    pub(crate) from: NetworkKey,
+    pub(super) _share: OwnedSemaphorePermit,
+}
 
 /// The receiver has no room. The network stops reading that stream for a moment and tries again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,19 +37,4 @@ pub(crate) trait Inbox: Send + Sync + 'static {
 
     /// The steady clock that the driver goes by.
     fn now_us(&self) -> u64;
-}
-
-/// What peers are served from.
-pub(crate) trait Archive: Send + Sync + 'static {
-    /// The first block that it still holds.
-    fn oldest(&self) -> Height;
-
-    /// The encoded answer to `request`, once `served`, the peer's rate limit, allows it.
-    fn answer<'a>(
-        self: Arc<Self>,
-        network: &'a Shared,
-        peer: NetworkKey,
-        request: Request,
-        served: &'a mut Bucket,
-    ) -> BoxFuture<'a, Bytes>;
 }

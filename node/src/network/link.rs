@@ -8,14 +8,14 @@ use bytes::Bytes;
 use fhs_consensus::limits::MAX_ENCODED_BLOCK_BYTES;
 use fhs_consensus::{Height, Message, NetworkKey, encode};
 use fhs_driver::Dialect;
-use fhs_monitoring::{Channel, Metrics, PeerFault, PeerTraffic};
+use fhs_monitoring::{Channel, Metrics, PeerTraffic};
 use libp2p::swarm::ConnectionId;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
-use super::shared::Command;
+use super::command::Command;
 use super::wire::{Hello, Lane, Request, Status};
-use super::{Bucket, Shared};
+use super::{Bucket, Fault};
 
 /// Proposals from one peer that the driver has yet to judge.
 pub(super) const UNJUDGED_PROPOSAL_BYTES: usize = 2 * MAX_ENCODED_BLOCK_BYTES;
@@ -25,24 +25,6 @@ const MAX_OPEN_REQUESTS: usize = 16;
 
 /// What a queued frame takes up besides its bytes.
 const FRAME_OVERHEAD_BYTES: usize = 128;
-
-/// Why we drop a peer.
-#[derive(Debug)]
-pub(crate) struct Fault {
-    pub(super) kind: PeerFault,
-    pub(super) cause: String,
-}
-
-impl Fault {
-    pub(crate) fn new(kind: PeerFault, cause: impl ToString) -> Self {
-        Self { kind, cause: cause.to_string() }
-    }
-
-    /// The peer sent something malformed or forged.
-    pub(crate) fn invalid(cause: impl ToString) -> Self {
-        Self::new(PeerFault::Invalid, cause)
-    }
-}
 
 /// Frames to write, each holding its share of the queue's bytes.
 pub(super) type Outgoing = mpsc::UnboundedReceiver<(Bytes, OwnedSemaphorePermit)>;
@@ -134,14 +116,14 @@ pub(crate) struct Link {
 impl Link {
     /// Also returns the far end of each lane's queue, in the order of [`Lane::ALL`].
     pub(super) fn new(
-        shared: &Shared,
+        (commands, metrics): (mpsc::UnboundedSender<Command>, Arc<Metrics>),
+        traffic: PeerTraffic,
         key: NetworkKey,
         connection: ConnectionId,
         address: SocketAddr,
         inbound: bool,
     ) -> (Arc<Self>, Vec<Outgoing>) {
         let (outboxes, outgoing) = Lane::ALL.into_iter().map(Outbox::new).unzip();
-        let traffic = shared.metrics.transfer.peer(shared.roster().name(&key));
         let state = LinkState {
             status: None,
             has_started: false,
@@ -166,8 +148,8 @@ impl Link {
             unjudged: Arc::new(Semaphore::new(UNJUDGED_PROPOSAL_BYTES)),
             outboxes,
             state: Mutex::new(state),
-            commands: shared.commands.clone(),
-            metrics: shared.metrics.clone(),
+            commands,
+            metrics,
         };
         (Arc::new(link), outgoing)
     }

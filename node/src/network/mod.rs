@@ -4,10 +4,12 @@
 //! connection is a [`Link`] with one stream for each [`Lane`], which the connection's own task reads
 //! and writes: a message crosses no other task between the caller, the socket and the [`Inbox`].
 
-mod admission;
 mod bucket;
+mod command;
 mod config;
 mod dialer;
+mod error;
+mod gate;
 mod gossip;
 mod handler;
 mod inbox;
@@ -23,7 +25,6 @@ mod swarm;
 pub(crate) mod transport;
 pub(crate) mod wire;
 
-use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -33,48 +34,21 @@ use fhs_consensus::{
     Block, ChainState, Height, Message, NetworkKey, Recipient, Transaction, encode,
 };
 use fhs_driver::{Note, Outline, Piece};
-use fhs_monitoring::Metrics;
 use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 
 pub(crate) use self::bucket::Bucket;
+use self::command::Command;
+pub(crate) use self::command::Fault;
 pub use self::config::{NetworkConfig, PeerAddress, PeerEntry, PeerSyntaxError};
 pub(crate) use self::dialer::addresses;
-pub(crate) use self::inbox::{Archive, Full, Inbox};
-pub(crate) use self::link::{Fault, Link};
-pub(crate) use self::proposals::Ticket;
+pub use self::error::NetworkError;
+pub(crate) use self::inbox::{Full, Inbox, Ticket};
+pub(crate) use self::link::Link;
 pub(crate) use self::roster::Role;
-use self::shared::Command;
-pub(crate) use self::shared::Shared;
+pub(crate) use self::shared::{Archive, NetworkSetup, Shared};
 pub use self::transport::{Greeting, greet_peer};
 use self::wire::{Control, Lane};
-
-/// What the network starts from.
-pub(crate) struct NetworkSetup<'a> {
-    pub(crate) config: NetworkConfig,
-    /// How many inbound connections may be shaking hands at once.
-    pub(crate) max_handshakes: usize,
-    /// The Ed25519 seed of this node's [`NetworkKey`].
-    pub(crate) secret: &'a [u8; 32],
-    /// The state after the last committed block.
-    pub(crate) committed: &'a ChainState,
-    /// What peers are served from.
-    pub(crate) archive: Arc<dyn Archive>,
-    pub(crate) metrics: Arc<Metrics>,
-}
-
-/// Why the network could not start, or has stopped.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "each variant's message is its documentation")]
-pub enum NetworkError {
-    #[error("cannot listen for peers on {address}: {cause}")]
-    Listen { address: SocketAddr, cause: io::Error },
-    #[error("cannot start the network: {cause}")]
-    Start { cause: String },
-    #[error("the network has stopped: {cause}")]
-    Stopped { cause: String },
-}
 
 /// A connected peer.
 #[derive(Clone, Debug)]

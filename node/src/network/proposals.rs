@@ -6,19 +6,12 @@ use bytes::Bytes;
 use fhs_consensus::{Block, NetworkKey, encode};
 use fhs_driver::{Dialect, Input, Note, Outline};
 use fhs_monitoring::Channel;
-use tokio::sync::OwnedSemaphorePermit;
 
 use super::wire::Lane;
-use super::{Fault, Link, Role, Shared, status};
+use super::{Fault, Link, Role, Shared, Ticket, status};
 
 /// What a small block counts as while it waits, which bounds their number.
 const LEAST_TICKET_BYTES: usize = 64 << 10;
-
-/// A block's share of its sender's room, until it has been judged.
-pub(crate) struct Ticket {
-    pub(crate) from: NetworkKey,
-    _share: OwnedSemaphorePermit,
-}
 
 /// Hands a whole block to the driver, unless its sender is over a limit. A block that is lost here
 /// is fetched once it has a QC.

@@ -3,35 +3,49 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
-use fhs_consensus::{Block, ChainState, Epoch, Height, NetworkKey};
-use fhs_driver::{Input, Outline};
+use bytes::Bytes;
+use fhs_consensus::{ChainState, Epoch, Height, NetworkKey};
+use fhs_driver::Input;
 use fhs_monitoring::{Metrics, PeerFault};
-use libp2p::swarm::ConnectionId;
+use futures::future::BoxFuture;
 use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 use tokio::runtime::Handle;
 use tokio::sync::{Notify, Semaphore, mpsc};
 
+use super::command::Command;
 use super::link::UNJUDGED_PROPOSAL_BYTES;
 use super::ration::Ration;
 use super::roster::Roster;
-use super::{Archive, Fault, Inbox, Link, NetworkConfig, NetworkSetup, Role};
+use super::wire::Request;
+use super::{Bucket, Fault, Inbox, Link, NetworkConfig, Role};
 
-/// Work for the task that owns the swarm. Each stands for a connection, a proposal or an
-/// epoch, which bounds their number.
-pub(super) enum Command {
-    Publish(Arc<Block>, Option<Arc<Outline>>),
-    /// Send an outline on through the mesh.
-    Gossip(Arc<Outline>),
-    /// The peer's first status has arrived.
-    Ready(NetworkKey),
-    /// The peer has said that it is done starting, or what it understands.
-    Started(NetworkKey),
-    Close {
-        key: NetworkKey,
-        connection: ConnectionId,
-        fault: Option<Fault>,
-    },
-    EpochChanged,
+/// What peers are served from.
+pub(crate) trait Archive: Send + Sync + 'static {
+    /// The first block that it still holds.
+    fn oldest(&self) -> Height;
+
+    /// The encoded answer to `request`, once `served`, the peer's rate limit, allows it.
+    fn answer<'a>(
+        self: Arc<Self>,
+        network: &'a Shared,
+        peer: NetworkKey,
+        request: Request,
+        served: &'a mut Bucket,
+    ) -> BoxFuture<'a, Bytes>;
+}
+
+/// What the network starts from.
+pub(crate) struct NetworkSetup<'a> {
+    pub(crate) config: NetworkConfig,
+    /// How many inbound connections may be shaking hands at once.
+    pub(crate) max_handshakes: usize,
+    /// The Ed25519 seed of this node's [`NetworkKey`].
+    pub(crate) secret: &'a [u8; 32],
+    /// The state after the last committed block.
+    pub(crate) committed: &'a ChainState,
+    /// What peers are served from.
+    pub(crate) archive: Arc<dyn Archive>,
+    pub(crate) metrics: Arc<Metrics>,
 }
 
 pub(crate) struct Shared {

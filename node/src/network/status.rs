@@ -8,7 +8,7 @@ use fhs_consensus::{Signers, encode};
 use fhs_monitoring::PeerFault;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
-use super::shared::Command;
+use super::command::Command;
 use super::transport::{clock_ahead_us, wall_clock_us};
 use super::wire::{Control, Lane, Status};
 use super::{Fault, Link, Shared};

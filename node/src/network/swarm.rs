@@ -15,10 +15,10 @@ use libp2p::{Swarm, TransportError};
 use tokio::sync::mpsc;
 use tracing::{debug, info, warn};
 
-use super::admission::{self, Admission};
+use super::command::Command;
 use super::dialer::{self, Dialer};
+use super::gate::{self, Gate};
 use super::gossip::{self, Gossipsub, Held};
-use super::shared::Command;
 use super::transport::{self, multiaddr, network_key, peer_id, root_cause};
 use super::{Fault, Link, NetworkError, NetworkSetup, Role, Shared, proposals, status};
 
@@ -32,7 +32,7 @@ const HUNG_UP: &str = "it hung up after the handshake; it may not allow our key,
 #[derive(NetworkBehaviour)]
 struct Behaviour {
     /// First, so that gossipsub never hears of a connection that is refused.
-    admission: Admission,
+    gate: Gate,
     gossipsub: Gossipsub,
 }
 
@@ -57,10 +57,10 @@ impl Task {
         let max_handshakes = setup.max_handshakes;
         let shared = Arc::new(Shared::new(identity, setup, sender));
 
-        let judge = admission::judge(shared.clone(), genesis_hash);
+        let judge = gate::judge(shared.clone(), genesis_hash);
         let transport = transport::build(&keys, genesis_hash, judge).map_err(|e| failed(&e))?;
         let behaviour = Behaviour {
-            admission: Admission::new(shared.clone(), max_handshakes),
+            gate: Gate::new(shared.clone(), max_handshakes),
             gossipsub: gossip::behaviour(shared.metrics.clone()).map_err(|cause| failed(&cause))?,
         };
         // An event may hold a whole block, so few may wait.
@@ -209,7 +209,7 @@ impl Task {
         let Some(Fault { kind, cause }) = fault else { return };
         self.shared.metrics.network.dropped_peers[kind].inc();
         if matches!(kind, PeerFault::Invalid | PeerFault::Flood) {
-            self.swarm.behaviour_mut().admission.ban(key);
+            self.swarm.behaviour_mut().gate.ban(key);
         }
         // Strangers could fill the log.
         let peer = self.shared.label(&key);
