@@ -5,7 +5,7 @@ use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
 use crate::Random;
-use crate::adversary::{Tactic, ambush};
+use crate::adversary::{Cheat, Tactic, ambush};
 use crate::audit::Audit;
 use crate::campaign::Outcome;
 use crate::checker::Violation;
@@ -16,6 +16,9 @@ use crate::world::{Database, UNSYNCED_COMMITS, World};
 
 const SIZES: [usize; 4] = [4, 5, 7, 10];
 const STORM_FAULTS: std::ops::Range<usize> = 8..32;
+
+/// So many transactions of so many bytes, each burst too large for a proposal to carry itself.
+const BURSTS: [(usize, usize); 3] = [(40, 512), (8, 8_000), (2, 100_000)];
 
 /// How long the calm may last before a transaction commits: a hundred of the longest timeouts.
 const PATIENCE_US: u64 = 400 * SECOND;
@@ -59,12 +62,20 @@ fn calm(random: &mut Random) -> Conditions {
     Conditions { jitter_us: random.random_range(0..delay_us), ..Conditions::steady(delay_us) }
 }
 
+/// From 200 kbit/s to 25 Mbit/s.
+fn uplink(random: &mut Random) -> u64 {
+    200_000 << random.random_range(0..8)
+}
+
 fn rough(random: &mut Random) -> Conditions {
     Conditions {
         jitter_us: random.random_range(0..600) * MILLISECOND,
         loss: if random.random() { random.random_range(0.0..0.4) } else { 0.0 },
         straggling: (random.random_range(0.0..0.2), 5 * SECOND),
-        bits_per_second: random.random_bool(0.1).then_some(200_000),
+        bits_per_second: random.random_bool(0.2).then(|| uplink(random)),
+        uneven: (0..random.random_range(0..3))
+            .map(|_| (random.random_range(0..4), uplink(random)))
+            .collect(),
         ..calm(random)
     }
 }
@@ -92,7 +103,11 @@ fn random_setup(options: &Options, base: Setup, is_ambush: bool) -> (Setup, Vec<
     let (repertoire, most) =
         if is_ambush { (&Tactic::FORKING[..], 2) } else { (&Tactic::ALL[..], 5) };
     let tactics = random.random_range(1..=most);
+    let (cheats, legacy_share) =
+        (random.random_range(0..=3), [0.0, 0.0, 0.0, 0.5][random.random_range(0..4)]);
     let setup = Setup {
+        cheats: Cheat::ALL.sample(random, cheats).copied().collect(),
+        legacy: (0..validators).filter(|_| random.random_bool(legacy_share)).collect(),
         params: random_params(random),
         weights,
         followers: if random.random() { 0 } else { random.random_range(1..=2) },
@@ -106,6 +121,7 @@ fn random_setup(options: &Options, base: Setup, is_ambush: bool) -> (Setup, Vec<
             senses_absence: random.random(),
             relay_fanout: random.random_range(0..=1),
             execution_us: if random.random() { 10 } else { 200 } * MILLISECOND,
+            sync_us: if random.random() { 0 } else { 3 } * MILLISECOND,
             ..Driver::default()
         },
         ..base
@@ -165,7 +181,11 @@ impl Storm {
         let world = &mut self.world;
         let id = world.random.random_range(world.ids());
         match world.random.random_range(0..100) {
-            0..25 => drop(world.submit(id)),
+            0..19 => drop(world.submit(id)),
+            19..25 => {
+                let (count, bytes) = BURSTS[world.random.random_range(0..BURSTS.len())];
+                world.offer(id, count, bytes);
+            }
             25..35 => {
                 let (random, sides) = (&mut world.random, 2 + usize::from(id == 0));
                 world.network.partition(|_| random.random_range(0..sides));

@@ -27,7 +27,10 @@ type Accepted = Vec<(NodeId, u64, Hash)>;
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Throughput {
     /// Committed a second, from the start of the load until the last commit.
+    #[cfg_attr(not(test), expect(dead_code, reason = "only scenarios include the last wait"))]
     pub(crate) per_second: f64,
+    /// The same over the second half of the load, when the chain has found its pace.
+    pub(crate) steady_per_second: f64,
     /// From admission until the entry node commits.
     pub(crate) median_us: u64,
     pub(crate) uncommitted: usize,
@@ -62,10 +65,14 @@ impl Load {
         });
         let (mut waits, times): (Vec<_>, Vec<_>) = committed.unzip();
         waits.sort_unstable();
+        let half_us = self.seconds * SECOND / 2;
+        let second_half = start_us + half_us..start_us + 2 * half_us;
+        let steady = times.iter().filter(|at_us| second_half.contains(at_us)).count();
         let elapsed_us = times.into_iter().max().unwrap_or(start_us) - start_us;
         Throughput {
             per_second: (waits.len() as u64 * SECOND) as f64
                 / elapsed_us.max(self.seconds * SECOND) as f64,
+            steady_per_second: (steady as u64 * SECOND) as f64 / half_us as f64,
             median_us: waits.get(waits.len() / 2).copied().unwrap_or(u64::MAX),
             uncommitted: open.len(),
         }

@@ -1,5 +1,6 @@
 //! The paper's evaluation: Fast-HotStuff against three-chain HotStuff, on one network model.
 
+mod batches;
 mod experiment;
 mod fast;
 mod hotstuff;

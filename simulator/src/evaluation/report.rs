@@ -6,7 +6,7 @@ use rand::seq::SliceRandom;
 
 use super::experiment::{Experiment, Measure, lan, wan, worst_order};
 use super::prices::{Committee, Prices, ViewChange};
-use super::{fast, hotstuff};
+use super::{batches, fast, hotstuff};
 use crate::Random;
 use crate::network::Conditions;
 use fhs_simulator::plot::{BLUE, GREEN, Panel, RED, Series, figure};
@@ -18,6 +18,9 @@ const PLACEMENTS: [&str; 2] = ["at random", "in the worst order"];
 /// How long the growing attack runs, and over how many draws its random placement is averaged.
 const ROTATIONS: usize = 3;
 const DRAWS: u64 = 3;
+
+/// What clients offer to the chain that sends batches.
+const OFFERED_BYTES_PER_SECOND: u64 = 4_400_000;
 
 /// Fast-HotStuff's measure, then HotStuff's.
 type Pair = [Measure; 2];
@@ -95,6 +98,7 @@ impl Report {
 
         let mut report = Self::default();
         report.add_signatures(&prices, &costs);
+        report.add_batches(&bases)?;
         report.add_network("lan", "500 Mbit/s, 50 ms", &lan(), &bases)?;
         report.add_network("wan", "500 Mbit/s, three regions", &wan(), &bases)?;
         report.add_growing_attack(&bases[0])?;
@@ -147,6 +151,24 @@ impl Report {
             series,
         });
         self.plots.push(("signatures", figure("Measured on real BLS12-381", &panels)));
+    }
+
+    /// The node's own way of sending, beside the paper's, with 2 MB blocks over three regions.
+    fn add_batches(&mut self, bases: &[Experiment]) -> anyhow::Result<()> {
+        let row = |base: &Experiment| {
+            eprintln!("batches: {} validators", base.validators);
+            let experiment =
+                Experiment { block_bytes: 2_000_000, conditions: wan(), ..base.clone() };
+            let measures =
+                [batches::run(&experiment, OFFERED_BYTES_PER_SECOND)?, fast::run(&experiment)?];
+            let cells =
+                measures.map(|it| format!("{:.2} | {:.2}", it.megabytes_per_s, it.latency_s));
+            Ok(format!("{} | {}", base.validators, cells.join(" | ")))
+        };
+        let heading = "n | batches: MB/s | s from admission | whole blocks: MB/s | s from proposal";
+        let rows = bases.iter().map(row).collect::<anyhow::Result<Vec<_>>>()?;
+        self.tables.push(("batches", table(heading, rows)));
+        Ok(())
     }
 
     fn add_network(

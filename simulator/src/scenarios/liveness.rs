@@ -149,10 +149,13 @@ fn t11_a_certificate_shown_to_one_replica_strands_nobody() {
 fn t13_an_idle_chain_wakes_for_one_transaction_and_blames_nobody_for_idling() {
     in_each_mode(|setup| {
         let mut world = started(Setup { driver: Driver::default(), ..setup });
-        world.run_for(330 * SECOND);
+        // The first block, which makes the genesis state provable, does not wait for a heartbeat.
+        world.run_for(10 * SECOND);
+        let started_in = world.highest_view();
+        world.run_for(320 * SECOND);
         let summary = world.latest().summary();
         assert!(summary.height.0 >= 3 && summary.view.0 == summary.height.0, "a view failed");
-        assert!(world.highest_view() <= View(6), "more than a block a minute");
+        assert!(world.highest_view() <= started_in + 5, "more than a block a minute");
         assert!(ALL.iter().all(|&id| world.listing(id).is_none()));
 
         let primary = world.highest_view().0 as usize % 4;
