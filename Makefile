@@ -90,7 +90,7 @@ test-install: dist ## Check that the archive and cargo install each give a worki
 bench: testkit node_modules ## Reproduce the figures in docs/performance.md; takes ARGS
 	$(FHS)-faults figures $(ARGS)
 
-.PHONY: testkit faults overload soak
+.PHONY: testkit faults overload soak uplinks upgrade
 
 testkit:
 	@scripts/packages.sh test
@@ -101,6 +101,12 @@ faults: testkit ## Kill, freeze and cut off real nodes for 5 minutes, then check
 
 overload: testkit ## Offer a chain ten times its peak rate; takes ARGS
 	$(FHS)-faults overload $(ARGS)
+
+uplinks: testkit ## Measure chains whose validators each have a capped uplink; takes ARGS
+	$(FHS)-faults uplinks $(ARGS)
+
+upgrade: testkit ## Upgrade a loaded chain from the binary FROM, node by node, and go back; takes ARGS
+	$(FHS)-faults upgrade --from $(FROM) $(ARGS)
 
 soak: testkit ## Watch memory and file descriptors under 30 minutes of traffic; takes ARGS
 	$(FHS)-faults soak $(ARGS)

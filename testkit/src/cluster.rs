@@ -1,8 +1,9 @@
 //! A devnet in a temporary directory, whose nodes the test starts and stops one by one.
 
 use std::fmt::Display;
+use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
-use std::{env, thread};
+use std::{env, io, thread};
 
 use fhs_consensus::Transaction;
 use fhs_evm::Evm;
@@ -10,7 +11,7 @@ use fhs_genesis::{AccountKey, Genesis};
 use serde::Serialize;
 use tempfile::TempDir;
 
-use crate::{Fhs, Load, Node, Output, Ports, Rpc, Wallet, wait_until};
+use crate::{Fhs, Load, Node, Output, Ports, Proxy, Rpc, Wallet, wait_until};
 
 /// How far apart `fhs devnet` puts its nodes' ports.
 const PORTS_PER_NODE: usize = 10;
@@ -29,6 +30,7 @@ pub struct Builder {
     arguments: Vec<String>,
     settings: Vec<(String, toml::Value)>,
     is_capped: bool,
+    host: Option<fn(usize) -> IpAddr>,
 }
 
 impl Builder {
@@ -75,6 +77,11 @@ impl Builder {
         Self { is_capped: true, ..self }
     }
 
+    /// Has each node listen at the address that `host` gives for its index, in place of loopback.
+    pub fn hosts(self, host: fn(usize) -> IpAddr) -> Self {
+        Self { host: Some(host), ..self }
+    }
+
     /// Writes the genesis and the homes, and starts nothing.
     #[track_caller]
     pub fn init(self) -> Cluster {
@@ -97,9 +104,21 @@ impl Builder {
             let path = root.path().join(format!("accounts/dev{index}.key"));
             Wallet::new(AccountKey::read(path, None).expect("a bad account key"), genesis.hash())
         };
+        let address = |index| {
+            let local = ports.address(index * PORTS_PER_NODE);
+            self.host.map_or(local, |host| SocketAddr::new(host(index), local.port()))
+        };
         let node = |index| {
             let home = root.path().join(format!("node{index}"));
-            let node = Node::new(fhs.clone(), home, ports.address(index * PORTS_PER_NODE));
+            let node = Node::new(fhs.clone(), home, address(index));
+            if self.host.is_some() {
+                node.configure("network.listen", node.peer_address());
+                node.configure("rpc.listen", node.rpc().address());
+                node.configure("metrics.listen", node.monitoring_address());
+                for other in 0..self.validators {
+                    node.configure(&format!("network.addresses.node{other}"), address(other));
+                }
+            }
             self.settings.iter().for_each(|(key, value)| node.configure(key, value));
             if self.is_capped {
                 node.set_wrapper(&["prlimit", "--data=1073741824"]);
@@ -137,7 +156,15 @@ impl Cluster {
     /// Describes a cluster that runs `binary`, which in a test is `env!("CARGO_BIN_EXE_fhs")`.
     pub fn builder(binary: impl Into<PathBuf>) -> Builder {
         let (binary, arguments, settings) = (binary.into(), Vec::new(), Vec::new());
-        Builder { binary, validators: 4, followers: 0, arguments, settings, is_capped: false }
+        Builder {
+            binary,
+            validators: 4,
+            followers: 0,
+            arguments,
+            settings,
+            is_capped: false,
+            host: None,
+        }
     }
 
     /// The devnet's directory. Commands run in it, so `accounts/dev0.key` and `node0` are paths.
@@ -204,6 +231,17 @@ impl Cluster {
                 metrics.get("fhs_reachable_weight") == metrics.get("fhs_total_weight")
             });
         }
+    }
+
+    /// Makes every node dial every other through a new proxy at `host`, from its next start.
+    pub fn proxy_at(&self, host: IpAddr) -> io::Result<Proxy> {
+        let targets: Vec<_> = self.nodes.iter().map(Node::peer_address).collect();
+        let proxy = Proxy::start_at(host, &targets)?;
+        for (from, to) in proxy.links() {
+            let key = format!("network.addresses.{}", self.nodes[to].name());
+            self.nodes[from].configure(&key, proxy.address(from, to));
+        }
+        Ok(proxy)
     }
 
     /// A new transaction that is valid in the chain's application.

@@ -40,7 +40,7 @@ impl Fhs {
     }
 
     /// `WRAPPER… fhs ARGUMENTS`.
-    pub(crate) fn wrapped(&self, wrapper: &[String], arguments: &[&str]) -> Command {
+    pub fn wrapped(&self, wrapper: &[String], arguments: &[&str]) -> Command {
         let mut words = wrapper.iter().map(OsStr::new).chain([self.binary.as_os_str()]);
         let mut command = Command::new(words.next().expect("the binary is always there"));
         command.args(words).args(arguments).current_dir(&self.directory).env_remove("RUST_LOG");

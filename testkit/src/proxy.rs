@@ -1,8 +1,8 @@
-//! A TCP proxy on each link between two nodes, which delays, stalls or cuts either direction.
+//! A TCP proxy on each link between two nodes, which delays, thins, stalls or cuts either direction.
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -26,6 +26,15 @@ pub struct Condition {
     pub delay: Duration,
     /// The share of packets that is lost. At 100 nothing arrives, and connections stay open.
     pub loss_percent: u32,
+    /// The most that passes in a second, if there is a limit.
+    pub bytes_per_second: Option<u32>,
+}
+
+impl Condition {
+    /// A link that does nothing but delay.
+    pub fn delayed(delay: Duration) -> Self {
+        Self { delay, ..Self::default() }
+    }
 }
 
 /// Links between nodes, which are known by their positions. Dropping it closes them.
@@ -34,6 +43,7 @@ pub struct Proxy {
     // Dropped before the ports are given up.
     _runtime: Runtime,
     ports: Ports,
+    host: IpAddr,
     nodes: usize,
     conditions: BTreeMap<(usize, usize), watch::Sender<Condition>>,
 }
@@ -41,6 +51,11 @@ pub struct Proxy {
 impl Proxy {
     /// Listens on one port for each ordered pair of the nodes that listen on `targets`.
     pub fn start(targets: &[SocketAddr]) -> io::Result<Self> {
+        Self::start_at(Ipv4Addr::LOCALHOST.into(), targets)
+    }
+
+    /// The same at another of this machine's addresses.
+    pub fn start_at(host: IpAddr, targets: &[SocketAddr]) -> io::Result<Self> {
         let nodes = targets.len();
         let ports = Ports::reserve(nodes * nodes);
         let runtime =
@@ -48,11 +63,12 @@ impl Proxy {
         let conditions: BTreeMap<_, _> =
             links(nodes).map(|link| (link, watch::Sender::default())).collect();
         for (from, to) in links(nodes) {
-            let listener = runtime.block_on(TcpListener::bind(ports.address(from * nodes + to)))?;
+            let port = ports.address(from * nodes + to).port();
+            let listener = runtime.block_on(TcpListener::bind((host, port)))?;
             let ways = [(from, to), (to, from)].map(|link| conditions[&link].subscribe());
             runtime.spawn(accept(listener, targets[to], ways));
         }
-        Ok(Self { _runtime: runtime, ports, nodes, conditions })
+        Ok(Self { _runtime: runtime, ports, host, nodes, conditions })
     }
 
     /// Every ordered pair of different nodes.
@@ -62,7 +78,7 @@ impl Proxy {
 
     /// Where `from` must dial to reach `to`.
     pub fn address(&self, from: usize, to: usize) -> SocketAddr {
-        self.ports.address(from * self.nodes + to)
+        SocketAddr::new(self.host, self.ports.address(from * self.nodes + to).port())
     }
 
     /// Sets what happens to bytes from `from` to `to`, whichever of them dialled.
@@ -105,7 +121,7 @@ async fn carry(mut source: OwnedReadHalf, mut sink: OwnedWriteHalf, way: Way) ->
         let mut buffer = vec![0; CHUNK_BYTES];
         loop {
             let length = source.read(&mut buffer).await.unwrap_or(0);
-            let Condition { delay, loss_percent } = *way.borrow();
+            let Condition { delay, loss_percent, .. } = *way.borrow();
             let is_lost = loss_percent < 100 && rand::random_ratio(loss_percent, 100);
             let due = Instant::now() + delay + RETRANSMISSION * u32::from(is_lost);
             if sender.send((due, buffer[..length].to_vec())).await.is_err() || length == 0 {
@@ -119,7 +135,10 @@ async fn carry(mut source: OwnedReadHalf, mut sink: OwnedWriteHalf, way: Way) ->
             if due > Instant::now() {
                 sleep_until(due).await;
             }
-            gate.wait_for(|way| way.loss_percent < 100).await.map_err(io::Error::other)?;
+            let open = gate.wait_for(|way| way.loss_percent < 100).await.map(|way| *way);
+            if let Some(rate) = open.map_err(io::Error::other)?.bytes_per_second {
+                sleep(Duration::from_secs(chunk.len() as u64) / rate).await;
+            }
             sink.write_all(&chunk).await?;
         }
         Ok(())
@@ -141,8 +160,8 @@ mod tests {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let proxy = Proxy::start(&[listener.local_addr().unwrap(); 2]).unwrap();
         let delay = Duration::from_millis(50);
-        proxy.set(0, 1, Condition { delay, loss_percent: 0 });
-        proxy.set(1, 0, Condition { delay: Duration::ZERO, loss_percent: 100 });
+        proxy.set(0, 1, Condition::delayed(delay));
+        proxy.set(1, 0, Condition { loss_percent: 100, ..Condition::default() });
         let mut dialler = TcpStream::connect(proxy.address(0, 1)).unwrap();
         let (mut accepted, _) = listener.accept().unwrap();
         let (mut word, started) = ([0; 4], Instant::now());

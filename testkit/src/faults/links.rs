@@ -2,6 +2,7 @@
 
 use std::fmt::Write as _;
 use std::io::Write as _;
+use std::net::Ipv4Addr;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
@@ -20,13 +21,8 @@ pub(super) struct Links {
 impl Links {
     /// Makes every node dial every other through the proxy, from its next start.
     pub(super) fn start(cluster: &Cluster, filter_packets: bool) -> Result<Self> {
-        let nodes = cluster.nodes();
-        let targets: Vec<_> = nodes.iter().map(|node| node.peer_address()).collect();
-        let proxy = Proxy::start(&targets).context("cannot start the proxy")?;
-        for (from, to) in proxy.links() {
-            let key = format!("network.addresses.{}", nodes[to].name());
-            nodes[from].configure(&key, proxy.address(from, to));
-        }
+        let proxy =
+            cluster.proxy_at(Ipv4Addr::LOCALHOST.into()).context("cannot start the proxy")?;
         Ok(Self { proxy, filter_packets, rules: String::new() })
     }
 
@@ -64,6 +60,10 @@ fn condition(faults: &[Fault], from: usize, to: usize) -> Condition {
             Fault::Loss(_, percent) if sends || receives => *percent,
             Fault::Delay(_, delay) if sends || receives => {
                 condition.delay += *delay;
+                0
+            }
+            Fault::Thin(_, bytes_per_second) if sends => {
+                condition.bytes_per_second = Some(*bytes_per_second);
                 0
             }
             _ => 0,

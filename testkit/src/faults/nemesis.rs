@@ -12,17 +12,24 @@ use super::links::Links;
 use super::membership::Membership;
 use super::plan::{Episode, Fault, Nodes};
 use super::{History, Recovery};
-use crate::{Clock, Cluster, Node, PATIENCE, Signal, wait_within};
+use crate::hostile::Liar;
+use crate::{Clock, Cluster, Node, PATIENCE, Signal, base64, wait_within};
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(1);
 /// A probe is sent again this often, as a client would.
 const RESEND_INTERVAL: Duration = Duration::from_secs(1);
+
+/// No client sends from this account, nor does a liar.
+const BURST_ACCOUNT: usize = 6;
 
 pub(super) struct Nemesis<'a> {
     cluster: &'a Cluster,
     links: Links,
     membership: Membership,
     clocks: BTreeMap<usize, Clock>,
+    liars: BTreeMap<usize, Liar>,
+    /// The transfers of bursts that have not been seen to commit.
+    burst: Vec<Transaction>,
     in_force: Vec<Fault>,
     started: Instant,
     recoveries: Vec<Recovery>,
@@ -40,6 +47,8 @@ impl<'a> Nemesis<'a> {
             links,
             membership,
             clocks,
+            liars: BTreeMap::new(),
+            burst: Vec::new(),
             in_force,
             started,
             recoveries,
@@ -104,6 +113,19 @@ impl<'a> Nemesis<'a> {
         let running = || fault.victims().into_iter().filter(|&n| cluster.node(n).is_running());
         match fault {
             Fault::Kill(nodes) => nodes.iter().for_each(|&index| self.kill(index)),
+            Fault::Lie(nodes) => {
+                for &index in nodes {
+                    self.kill(index);
+                    self.liars.insert(index, Liar::start(cluster, index));
+                }
+            }
+            Fault::Burst(index, count) => {
+                let wallet = cluster.wallet(BURST_ACCOUNT);
+                self.burst
+                    .extend((0..*count).map(|_| wallet.transfer(cluster.wallet(0).address(), 1)));
+                // If they are lost, the probe sends them again.
+                send(cluster.node(*index), &self.burst);
+            }
             Fault::KillWhileStarting(nodes, after) => {
                 nodes.iter().for_each(|&index| self.kill(index));
                 nodes.iter().for_each(|&index| cluster.node(index).spawn());
@@ -123,7 +145,10 @@ impl<'a> Nemesis<'a> {
     /// Ends each fault that touches a node outside `expendable`, so that a quorum is back.
     fn heal(&mut self, expendable: &Nodes) -> Result<()> {
         self.note_exits();
-        self.in_force.retain(|fault| fault.victims().is_subset(expendable));
+        self.in_force
+            .retain(|fault| !fault.victims().is_empty() && fault.victims().is_subset(expendable));
+        let lies = |index: &usize, fault: &Fault| matches!(fault, Fault::Lie(nodes) if nodes.contains(index));
+        self.liars.retain(|index, _| self.in_force.iter().any(|fault| lies(index, fault)));
         self.say(&format!("heal all but {:?}", self.in_force));
         self.links.apply(&self.in_force)?;
         for (index, node) in self.cluster.nodes().iter().enumerate() {
@@ -137,7 +162,8 @@ impl<'a> Nemesis<'a> {
                 if !suffers(|fault| matches!(fault, Fault::Freeze(_))) {
                     node.thaw();
                 }
-            } else if !suffers(|fault| matches!(fault.kind(), "crashes" | "clean_stops")) {
+            } else if !suffers(|fault| matches!(fault.kind(), "crashes" | "clean_stops" | "liars"))
+            {
                 node.spawn();
             }
         }
@@ -151,11 +177,12 @@ impl<'a> Nemesis<'a> {
         Ok(())
     }
 
-    /// Times how long `transactions`, and then a new transfer, take to commit.
-    fn probe(&mut self, mut transactions: Vec<Transaction>) -> bool {
+    /// Times how long `transactions`, then any burst, and then a new transfer take to commit.
+    fn probe(&mut self, transactions: Vec<Transaction>) -> bool {
         let (nodes, started) = (self.healthy(), Instant::now());
-        transactions.push(self.cluster.transaction());
-        let is_recovered = transactions.iter().all(|transaction| commits(&nodes, transaction));
+        let runs =
+            [transactions, std::mem::take(&mut self.burst), vec![self.cluster.transaction()]];
+        let is_recovered = runs.iter().all(|run| commits(&nodes, run));
         let load = fs::read_to_string("/proc/loadavg").unwrap_or_default();
         let load_average = load.split(' ').next().and_then(|figure| figure.parse().ok());
         let recovery =
@@ -233,16 +260,23 @@ impl<'a> Nemesis<'a> {
     }
 }
 
-/// Whether any of `nodes` reports `transaction` committed before our patience ends.
-fn commits(nodes: &[&Node], transaction: &Transaction) -> bool {
-    let endpoints = nodes.iter().map(|node| node.rpc().with_timeout(CALL_TIMEOUT));
-    let (mut turns, mut sent_at) = (endpoints.cycle(), None::<Instant>);
+/// Whether `node` answered.
+fn send(node: &Node, transactions: &[Transaction]) -> bool {
+    let encoded: Vec<_> = transactions.iter().map(|it| base64(it.bytes())).collect();
+    node.rpc().with_timeout(CALL_TIMEOUT).try_call("fhs_sendTransactions", json!([encoded])).is_ok()
+}
+
+/// Whether any of `nodes` reports the last of `transactions` committed before our patience ends.
+fn commits(nodes: &[&Node], transactions: &[Transaction]) -> bool {
+    let Some(last) = transactions.last() else { return true };
+    let (mut turns, mut sent_at) = (nodes.iter().cycle(), None::<Instant>);
     let outcome = wait_within(PATIENCE, || {
         let asked = turns.next()?;
         if sent_at.is_none_or(|at| at.elapsed() >= RESEND_INTERVAL) {
-            sent_at = asked.send(transaction).is_ok().then(Instant::now);
+            sent_at = send(asked, transactions).then(Instant::now);
         }
-        let status = asked.try_call("fhs_getTransaction", json!([transaction.hash()])).ok()?;
+        let rpc = asked.rpc().with_timeout(CALL_TIMEOUT);
+        let status = rpc.try_call("fhs_getTransaction", json!([last.hash()])).ok()?;
         (status["status"] == "committed").then_some(())
     });
     outcome.is_some()

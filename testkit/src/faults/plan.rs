@@ -33,6 +33,12 @@ pub(super) enum Fault {
     Delay(Nodes, Duration),
     /// This many percent of their packets are lost.
     Loss(Nodes, u32),
+    /// Each of their links sends no more than so many bytes a second.
+    Thin(Nodes, u32),
+    /// This node is given so many transfers at once.
+    Burst(usize, usize),
+    /// `kill -9`, after which a peer with the same network key lies about batches.
+    Lie(Nodes),
     /// Their wall clocks jump by this many seconds.
     Skew(Nodes, i32),
 }
@@ -42,7 +48,10 @@ impl Fault {
     pub(super) fn victims(&self) -> Nodes {
         match self {
             Self::Cut(links) => links.iter().map(|&(from, _)| from).collect(),
+            Self::Burst(..) => Nodes::new(),
             Self::Kill(nodes)
+            | Self::Lie(nodes)
+            | Self::Thin(nodes, _)
             | Self::KillWhileStarting(nodes, _)
             | Self::Stop(nodes)
             | Self::Freeze(nodes)
@@ -65,6 +74,9 @@ impl Fault {
             Self::Mute(_) | Self::Deafen(_) | Self::Cut(_) => "one_way_cuts",
             Self::Delay(..) => "delays",
             Self::Loss(..) => "losses",
+            Self::Thin(..) => "thin_links",
+            Self::Burst(..) => "bursts",
+            Self::Lie(_) => "liars",
             Self::Skew(..) => "clock_skews",
         }
     }
@@ -122,7 +134,7 @@ impl Planner {
         let is_minor = !minority.is_empty() && self.random.random_bool(0.4);
         let nodes = if is_minor { minority.clone() } else { self.pick(count) };
         let side = if is_minor { minority.clone() } else { self.pick(count.div_ceil(2)) };
-        match self.random.random_range(0..16) {
+        match self.random.random_range(0..20) {
             0..5 => Fault::Kill(nodes),
             5 => Fault::KillWhileStarting(nodes, self.millis(0, 400)),
             6 => Fault::Stop(nodes),
@@ -133,6 +145,12 @@ impl Planner {
             12 => Fault::Cut(nodes.iter().map(|&from| (from, self.other_than(from))).collect()),
             13 => Fault::Delay(nodes, self.millis(10, 600)),
             14 => Fault::Loss(nodes, self.random.random_range(2..=30)),
+            15 => Fault::Thin(nodes, 10_000 << self.random.random_range(0..6)),
+            16 | 17 => Fault::Burst(
+                self.random.random_range(0..self.nodes),
+                self.random.random_range(100..1_000),
+            ),
+            18 => Fault::Lie(minority.clone()),
             // A quorum that is minutes ahead would take chain time along, which is beyond the model.
             _ if is_minor => Fault::Skew(nodes, self.random.random_range(-600..=600)),
             _ => Fault::Skew(nodes, self.random.random_range(-4..=4)),
@@ -168,7 +186,7 @@ mod tests {
         let plan = episodes(1);
         assert!(plan == episodes(1) && plan != episodes(2));
         let faults = plan.iter().flat_map(|episode| &episode.faults);
-        assert_eq!(faults.map(|(_, fault)| fault.kind()).collect::<BTreeSet<_>>().len(), 8);
+        assert_eq!(faults.map(|(_, fault)| fault.kind()).collect::<BTreeSet<_>>().len(), 11);
         assert!(plan.iter().any(|episode| episode.change.is_some()));
         assert!(plan.iter().all(|episode| episode.expendable.len() <= 2));
     }

@@ -1,5 +1,6 @@
 //! A peer that speaks the node's real wire protocol and keeps none of its rules.
 
+mod liar;
 mod offences;
 mod renegade;
 mod siege;
@@ -22,6 +23,7 @@ use parking_lot::Mutex;
 use tokio::runtime::Runtime;
 use tokio::sync::{mpsc, oneshot};
 
+pub use self::liar::Liar;
 pub use self::offences::Traitor;
 pub use self::siege::{Attack, Siege};
 use self::tasks::{Behaviour, Connection};
@@ -54,6 +56,10 @@ struct State {
     responses: usize,
     claim: Option<Status>,
     is_mute: bool,
+    /// Whether it passes for a release that takes batches, and so is sent outlines.
+    takes_batches: bool,
+    /// The receipts that nodes have asked for.
+    owed_receipts: Vec<(NetworkKey, u64)>,
     upstream: Option<(NetworkKey, Tamper)>,
     /// If set, it is given what the peer hears, in place of the notes above.
     tap: Option<std::sync::mpsc::Sender<Heard>>,
@@ -76,11 +82,15 @@ impl Hostile {
 
     /// A peer with the network key of this seed.
     pub fn new(seed: &[u8; 32], genesis_hash: Hash) -> Self {
+        Self::start(seed, genesis_hash, State::default())
+    }
+
+    fn start(seed: &[u8; 32], genesis_hash: Hash, state: State) -> Self {
         let mut builder = tokio::runtime::Builder::new_multi_thread();
         let runtime = builder.worker_threads(1).enable_all().build().expect("no runtime");
         let keys = Keypair::ed25519_from_bytes(*seed).expect("any seed is a key");
         let key = fhs_node::wire::network_key(&keys.public().to_peer_id()).expect("it is Ed25519");
-        let (state, (jobs, queue)) = (Arc::default(), mpsc::unbounded_channel());
+        let (state, (jobs, queue)) = (Arc::new(Mutex::new(state)), mpsc::unbounded_channel());
         runtime.spawn(tasks::run(keys, genesis_hash, Arc::clone(&state), queue));
         Self { key, state, jobs, runtime }
     }

@@ -8,7 +8,8 @@ use borsh::BorshDeserialize;
 use bytes::Bytes;
 use fhs_consensus::limits::MAX_ENCODED_BLOCK_BYTES;
 use fhs_consensus::{Block, Hash, Message, NetworkKey, Qc, encode};
-use fhs_node::wire::{self, Control, Lane, Request, Response, Status, TOPIC};
+use fhs_driver::Piece;
+use fhs_node::wire::{self, Control, Hello, Lane, Request, Response, Status, TOPIC};
 use futures::{AsyncWriteExt, StreamExt};
 use libp2p::gossipsub::{self, IdentTopic, MessageAuthenticity, ValidationMode};
 use libp2p::identity::Keypair;
@@ -94,8 +95,8 @@ pub(super) async fn run(
     let config = swarm::Config::with_tokio_executor().with_idle_connection_timeout(PATIENCE);
     let mut swarm = Swarm::new(transport, behaviour(), keys.public().to_peer_id(), config);
     let mut control = swarm.behaviour().streams.new_control();
-    // It passes for the first release, so that it is sent whole blocks.
-    for lane in Lane::ALL.into_iter().filter(|lane| !lane.is_optional()) {
+    let takes_batches = state.lock().takes_batches;
+    for lane in Lane::ALL.into_iter().filter(|lane| takes_batches || !lane.is_optional()) {
         let incoming = control.accept(StreamProtocol::new(lane.protocol())).expect("a new lane");
         let state = state.clone();
         tokio::spawn(incoming.for_each_concurrent(None, move |(peer, stream)| {
@@ -137,6 +138,10 @@ fn key_of(peer: &PeerId) -> NetworkKey {
 }
 
 async fn send_statuses(state: Arc<Mutex<State>>, connection: Arc<Connection>) {
+    if state.lock().takes_batches {
+        let hello = Hello { version: "hostile".into(), takes_transactions: true };
+        connection.send(Lane::Notes, encode(&hello)).await;
+    }
     loop {
         let status = state.lock().own_status();
         if let Some(status) = status
@@ -166,7 +171,12 @@ async fn read(state: Arc<Mutex<State>>, from: NetworkKey, lane: Lane, mut stream
                     drop(tap.send(Heard::Transactions(batch.collect())));
                 }
             }
-            Lane::Notes | Lane::Batches => {}
+            Lane::Notes => {}
+            Lane::Batches => {
+                let piece = Piece::decode(&frame).expect("a node sent a malformed piece");
+                let through = piece.offset + piece.bytes.len() as u64;
+                state.lock().owed_receipts.extend(piece.wants_receipt.then_some((from, through)));
+            }
             Lane::Requests => {
                 let request = borsh::from_slice(&frame).expect("a node sent a malformed request");
                 if let Some(response) = answer(&state, request).await {

@@ -51,7 +51,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<bool> {
     }
 
     let proxy = Proxy::start(&targets)?;
-    let condition = Condition { delay: Duration::from_millis(arguments.ms), loss_percent: 0 };
+    let condition = Condition::delayed(Duration::from_millis(arguments.ms));
     for (from, to) in proxy.links() {
         proxy.set(from, to, condition);
         let key = format!("network.addresses.{}", validators[to].name);

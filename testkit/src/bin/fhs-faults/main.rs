@@ -7,6 +7,8 @@ mod overload;
 mod process;
 mod run;
 mod soak;
+mod upgrade;
+mod uplinks;
 
 use std::process::ExitCode;
 
@@ -26,6 +28,10 @@ enum Command {
     Soak(soak::Arguments),
     /// Measure the figures in docs/performance.md
     Figures(figures::Arguments),
+    /// Measure a chain whose validators each have a capped uplink
+    Uplinks(uplinks::Arguments),
+    /// Move a chain from another release to this one and back, one node at a time, under load
+    Upgrade(upgrade::Arguments),
     /// Delay every link of a devnet while a command runs
     Delay(delay::Arguments),
 }
@@ -37,6 +43,8 @@ fn main() -> anyhow::Result<ExitCode> {
         Command::Overload(arguments) => overload::run(&arguments),
         Command::Soak(arguments) => soak::run(&arguments),
         Command::Figures(arguments) => figures::run(&arguments),
+        Command::Uplinks(arguments) => uplinks::run(&arguments),
+        Command::Upgrade(arguments) => upgrade::run(&arguments),
         Command::Delay(arguments) => delay::run(&arguments),
     }?;
     Ok(if has_passed { ExitCode::SUCCESS } else { ExitCode::FAILURE })

@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -98,4 +99,25 @@ pub(crate) fn binary(given: Option<&Path>) -> Result<PathBuf> {
     };
     anyhow::ensure!(path.is_file(), "{} is missing: build it, or give --fhs", path.display());
     Ok(path)
+}
+
+/// We only ever filter packets where no other traffic can be.
+pub(crate) fn has_only_loopback() -> Result<bool> {
+    let links = Command::new("ip").args(["-oneline", "link", "show", "up"]).output()?;
+    Ok(String::from_utf8_lossy(&links.stdout).lines().count() == 1)
+}
+
+/// Of `runs` reports, the one whose `key` is the median.
+pub(crate) fn median(
+    runs: usize,
+    key: &str,
+    mut run: impl FnMut() -> Result<Value>,
+) -> Result<Value> {
+    let mut reports = Vec::new();
+    for _ in 0..runs.max(1) {
+        let report = run()?;
+        reports.push((number(&report, key)?, report));
+    }
+    reports.sort_by(|a, b| a.0.total_cmp(&b.0));
+    Ok(reports.swap_remove(reports.len() / 2).1)
 }

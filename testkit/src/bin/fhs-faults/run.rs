@@ -10,7 +10,7 @@ use anyhow::{Context, Result, ensure};
 use fhs_testkit::faults::{self, Observations, Options, Rule, Violation};
 use fhs_testkit::{Cluster, Value, json};
 
-use crate::process::keeping_failures;
+use crate::process::{has_only_loopback, keeping_failures};
 
 const VIOLATIONS_SHOWN: usize = 20;
 /// Runs the arguments that follow in a network namespace that holds nothing but a loopback.
@@ -87,12 +87,6 @@ fn can_isolate() -> bool {
         eprintln!("no network namespace with nftables can be made here; the proxy cuts the links");
     }
     can
-}
-
-/// We only ever filter packets where no other traffic can be.
-fn has_only_loopback() -> Result<bool> {
-    let links = Command::new("ip").args(["-oneline", "link", "show", "up"]).output()?;
-    Ok(String::from_utf8_lossy(&links.stdout).lines().count() == 1)
 }
 
 fn verify_databases(cluster: &Cluster) -> impl Iterator<Item = Violation> {

@@ -13,7 +13,7 @@ use anyhow::{Context, Result};
 use clap::ValueEnum;
 use fhs_testkit::{Builder, Cluster, Value, json};
 
-use crate::process::{find_peak, number};
+use crate::process::{find_peak, median};
 
 /// The share of the peak rate that is offered to saturate a chain.
 const SATURATION: f64 = 1.2;
@@ -87,14 +87,8 @@ impl Arguments {
     }
 
     /// The run whose `key` is the median.
-    fn median(&self, key: &str, mut run: impl FnMut() -> Result<Value>) -> Result<Value> {
-        let mut runs = Vec::new();
-        for _ in 0..self.runs.max(1) {
-            let report = run()?;
-            runs.push((number(&report, key)?, report));
-        }
-        runs.sort_by(|a, b| a.0.total_cmp(&b.0));
-        Ok(runs.swap_remove(runs.len() / 2).1)
+    fn median(&self, key: &str, run: impl FnMut() -> Result<Value>) -> Result<Value> {
+        median(self.runs, key, run)
     }
 }
 

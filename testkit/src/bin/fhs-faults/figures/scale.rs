@@ -1,9 +1,10 @@
 //! More validators, larger blocks and longer links.
 
+use std::net::Ipv4Addr;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use fhs_testkit::{Condition, Node, Proxy, Value, json};
+use fhs_testkit::{Condition, Value, json};
 
 use super::{Arguments, SATURATION};
 use crate::process::{bench_with, number, total};
@@ -58,13 +59,8 @@ pub(super) fn delay(arguments: &Arguments) -> Result<Value> {
     let mut report = json!({});
     for protocol in ["pipelined", "basic"] {
         let cluster = arguments.chain("log")?.protocol(protocol).init();
-        let addresses: Vec<_> = cluster.nodes().iter().map(Node::peer_address).collect();
-        let proxy = Proxy::start(&addresses)?;
-        for (from, to) in proxy.links() {
-            proxy.set(from, to, Condition { delay: DELAY, loss_percent: 0 });
-            let key = format!("network.addresses.{}", cluster.node(to).name());
-            cluster.node(from).configure(&key, proxy.address(from, to));
-        }
+        let proxy = cluster.proxy_at(Ipv4Addr::LOCALHOST.into())?;
+        proxy.links().for_each(|(from, to)| proxy.set(from, to, Condition::delayed(DELAY)));
         cluster.start_all();
         cluster.commit(0);
         let lone = |turn: usize| {
