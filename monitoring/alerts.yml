@@ -159,6 +159,22 @@ groups:
           summary: "The mempool of {{ $labels.node }} is {{ $value | humanizePercentage }} full"
           runbook: docs/runbook.md#fhsmempoolfilling
 
+      - alert: FhsBacklogSlow
+        expr: fhs_backlog_drain_seconds > 5
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "What {{ $labels.node }} has accepted needs {{ $value | humanizeDuration }} to commit"
+          runbook: docs/runbook.md#fhsbacklogslow
+
+      - alert: FhsClientsTurnedAway
+        expr: rate(fhs_mempool_refused_total{reason="full"}[2m]) > 0
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "Clients offer {{ $labels.node }} more than it can commit"
+          runbook: docs/runbook.md#fhsclientsturnedaway
+
       - alert: FhsClockSkewed
         expr: abs(fhs_clock_skew_seconds) > 2
         for: 5m

@@ -274,6 +274,34 @@ tests:
               summary: The mempool of backlog is 90% full
               runbook: docs/runbook.md#fhsmempoolfilling
 
+  - name: a burst may take long to drain, but not for minutes on end
+    interval: 1m
+    input_series:
+      - { series: 'fhs_backlog_drain_seconds{node="thin"}', values: 12x3 }
+      - { series: 'fhs_backlog_drain_seconds{node="burst"}', values: 0 0 12 12 }
+    alert_rule_test:
+      - alertname: FhsBacklogSlow
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { severity: warning, node: thin }
+            exp_annotations:
+              summary: What thin has accepted needs 12s to commit
+              runbook: docs/runbook.md#fhsbacklogslow
+
+  - name: lasting overload is reported, and invalid transactions are not
+    interval: 1m
+    input_series:
+      - { series: 'fhs_mempool_refused_total{node="busy", reason="full"}', values: 0+100x12 }
+      - { series: 'fhs_mempool_refused_total{node="calm", reason="invalid"}', values: 0+100x12 }
+    alert_rule_test:
+      - alertname: FhsClientsTurnedAway
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: { severity: warning, node: busy, reason: full }
+            exp_annotations:
+              summary: Clients offer busy more than it can commit
+              runbook: docs/runbook.md#fhsclientsturnedaway
+
   - name: a slow clock counts like a fast one
     interval: 1m
     input_series:

@@ -104,6 +104,26 @@ const mempool = [
     queries: { "{{node}}": "fhs_mempool_bytes / fhs_mempool_capacity_bytes" },
   }),
   graph({
+    title: "Backlog",
+    description: "What each node has accepted from its own clients, and has not yet committed.",
+    unit: "bytes",
+    queries: { "{{node}}": "fhs_backlog_bytes" },
+  }),
+  graph({
+    title: "Time to drain",
+    description:
+      "How long that takes to commit. A node refuses what would wait much over a second.",
+    unit: "s",
+    colors: ["green", [5, "orange"]],
+    queries: { "{{node}}": "fhs_backlog_drain_seconds" },
+  }),
+  graph({
+    title: "Block limit",
+    description: "What each validator's next block may hold. It falls after a missed view.",
+    unit: "bytes",
+    queries: { "{{node}}": "fhs_block_limit_bytes" },
+  }),
+  graph({
     title: "Admitted, refused and dropped",
     description:
       "On the busiest node. Dropped transactions were admitted, then expired or lost out.",

@@ -100,6 +100,16 @@ const network = [
     },
   }),
   graph({
+    title: "Traffic by peer",
+    description: "The same for each validator, and for all followers together.",
+    unit: "Bps",
+    signed: true,
+    queries: {
+      "from {{peer}}": `sum by (peer) (${rate("fhs_peer_received_bytes_total")})`,
+      "to {{peer}}": `-sum by (peer) (${rate("fhs_peer_sent_bytes_total")})`,
+    },
+  }),
+  graph({
     title: "Trouble with peers",
     description:
       "Peers dropped, by reason; messages throttled or lost to a full queue; failed dials.",
