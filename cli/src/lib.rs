@@ -16,6 +16,7 @@
 //! a devnet's accounts and a load for `bench`.
 //! `docs/tutorial.md` builds such a program from an empty crate.
 
+mod answers;
 mod applications;
 mod args;
 mod bench;

@@ -7,48 +7,10 @@ use bytes::{BufMut, Bytes};
 
 use crate::error::{at_most, ensure};
 use crate::limits::{MAX_BLOCK_TRANSACTIONS, MAX_ENCODED_BLOCK_BYTES, MAX_SYSTEM_TRANSACTIONS};
-use crate::{Hash, Header, Height, Invalid, SignedHeader, SystemTransaction, View, encode, merkle};
-
-/// Bytes with their SHA-256, which is computed once.
-#[derive(Clone, PartialEq, Eq)]
-pub struct Transaction {
-    hash: Hash,
-    bytes: Bytes,
-}
-
-impl Transaction {
-    /// Hashes `bytes`.
-    pub fn new(bytes: impl Into<Bytes>) -> Self {
-        let bytes = bytes.into();
-        Self { hash: Hash::of(&bytes), bytes }
-    }
-
-    /// The SHA-256 of the bytes.
-    pub fn hash(&self) -> Hash {
-        self.hash
-    }
-
-    /// The bytes.
-    pub fn bytes(&self) -> &Bytes {
-        &self.bytes
-    }
-
-    /// How much of `max_block_bytes` it takes up.
-    pub fn block_bytes(&self) -> usize {
-        self.bytes.len() + 4
-    }
-
-    /// A copy that does not keep the block or frame that it came in alive.
-    pub fn detached(&self) -> Self {
-        Self { hash: self.hash, bytes: Bytes::copy_from_slice(&self.bytes) }
-    }
-}
-
-impl fmt::Debug for Transaction {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:?} ({} bytes)", self.hash, self.bytes.len())
-    }
-}
+use crate::{
+    Hash, Header, Height, Invalid, SignedHeader, SystemTransaction, Transaction, View, encode,
+    merkle,
+};
 
 /// A block's transactions.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

@@ -14,6 +14,7 @@
 
 mod blacklist;
 mod block;
+mod bucket;
 mod certificate;
 mod chain;
 pub mod crypto;
@@ -36,11 +37,14 @@ mod sabotage;
 mod safety;
 mod schedule;
 mod system;
+mod transaction;
 mod validator;
 mod verified;
 
 pub use blacklist::{Blacklist, Cause, Listing};
-pub use block::{Block, Body, Transaction};
+pub use block::{Block, Body};
+#[doc(hidden)]
+pub use bucket::Bucket;
 pub use certificate::{AggQc, Ballot, Phase, Qc, Signers, Vote};
 pub use chain::{ChainState, ChainSummary};
 pub use epoch::{Anchor, Epoch, EpochConfig, EpochId, Spec};
@@ -48,7 +52,7 @@ pub use error::Invalid;
 pub use evidence::{Evidence, Offence};
 pub use finality::FinalityProof;
 #[doc(hidden)]
-pub use guard::{Guard, GuardedKeys, Signed, SigningRefusal, SigningRequest, Subject, Unsynced};
+pub use guard::{Guard, GuardedKeys, Signed, SigningRequest, Subject, Unsynced};
 pub use header::{ExecutionResult, Header, SignedHeader, Transition};
 #[doc(hidden)]
 pub use interface::{Action, Commit, Committed, Event, Notice, Now, Recipient, Startup};
@@ -65,7 +69,8 @@ pub use replica::Replica;
 #[doc(hidden)]
 pub use sabotage::Rule;
 #[doc(hidden)]
-pub use safety::{Mark, SafetyRecord};
+pub use safety::{Mark, SafetyRecord, SigningRefusal};
 pub use schedule::{Rotation, Schedule};
 pub use system::{Approval, Change, SystemCall, SystemTransaction};
+pub use transaction::Transaction;
 pub use validator::Validator;

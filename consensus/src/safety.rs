@@ -3,7 +3,7 @@
 use borsh::{BorshDeserialize, BorshSerialize};
 
 use crate::sabotage::Rule;
-use crate::{AggQc, NewView, Phase, Qc, Round, SigningRefusal, Spec};
+use crate::{AggQc, NewView, Phase, Qc, Round, Spec};
 
 /// Rule 5: synced to disk before anything that it covers is sent.
 #[derive(Clone, Debug, Default, PartialEq, Eq, BorshSerialize, BorshDeserialize)]
@@ -35,6 +35,25 @@ pub struct Mark {
     pub sequence: u64,
     /// The highest round in which anything may have been signed.
     pub signed: Round,
+}
+
+/// Why the guard will not sign.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, BorshSerialize, BorshDeserialize)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "each variant's message is its documentation")]
+pub enum SigningRefusal {
+    #[error("the key that the request names is not held")]
+    UnknownKey,
+    #[error("the certificates in the request do not support a signature in {round}")]
+    Groundless { round: Round },
+    #[error("a record was lost, so nothing is signed without a QC above {through}")]
+    Silent { through: Round },
+    #[error("the record has moved past {round}")]
+    Passed { round: Round },
+    #[error("something else has been signed in {round}")]
+    AlreadySigned { round: Round },
+    #[error("the NEWVIEW claims a QC of {claim}, but the record holds one of {recorded}")]
+    LoweredClaim { claim: Round, recorded: Round },
 }
 
 impl SafetyRecord {

@@ -8,7 +8,7 @@ use fhs_ledger::proof::Proof;
 use fhs_testkit::{Value, base64, json};
 
 use crate::chain::Chain;
-use crate::files::{in_file, judge};
+use crate::reading::{in_file, judge};
 use crate::target::{Target, require};
 
 pub(crate) fn with_files<'a>(target: Target<'a>, chain: &'a Chain) -> Result<Target<'a>> {

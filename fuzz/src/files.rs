@@ -2,7 +2,6 @@
 
 use std::fmt::Display;
 use std::fs;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::str::FromStr;
 
@@ -16,9 +15,10 @@ use fhs_ledger::MarkFile;
 use fhs_node::{Config, PeerEntry};
 use fhs_rpc::types::BlockId;
 use serde_json::json;
-use tempfile::{NamedTempFile, TempDir};
+use tempfile::TempDir;
 
 use crate::chain::Chain;
+use crate::reading::{in_file, judge};
 use crate::target::{self, Target, Verdict, require};
 
 pub(crate) fn target(chain: &Chain) -> Result<Target<'_>> {
@@ -59,25 +59,8 @@ pub(crate) fn target(chain: &Chain) -> Result<Target<'_>> {
         .with(b'w', words, as_text(word)))
 }
 
-/// Puts the input in a file, as `read` expects.
-pub(crate) fn in_file(read: impl Fn(&Path) -> Verdict) -> Result<impl Fn(&[u8]) -> Verdict> {
-    let file = NamedTempFile::with_prefix("fhs-fuzz-")?;
-    Ok(move |input: &[u8]| {
-        file.as_file().write_all_at(input, 0).map_err(target::text)?;
-        file.as_file().set_len(input.len() as u64).map_err(target::text)?;
-        read(file.path())
-    })
-}
-
 fn as_text(parse: impl Fn(&str) -> Verdict) -> impl Fn(&[u8]) -> Verdict {
     move |input| str::from_utf8(input).map_or(Ok(false), &parse)
-}
-
-/// Whether `outcome` is a success. A refusal must not carry a file's control codes to the terminal.
-pub(crate) fn judge<T>(outcome: &Result<T, impl Display>) -> Verdict {
-    let message = outcome.as_ref().err().map(|error| format!("{error:#}")).unwrap_or_default();
-    require(!message.contains('\u{1b}'), "an error message holds an escape code")?;
-    Ok(outcome.is_ok())
 }
 
 fn geneses(chain: &Chain) -> Result<[String; 2]> {

@@ -7,6 +7,7 @@ mod chain;
 mod commands;
 mod files;
 mod proofs;
+mod reading;
 mod remembering;
 mod replica;
 mod rpc;

@@ -7,8 +7,7 @@ use std::sync::Arc;
 use fhs_consensus::{ChainState, Epoch, Hash, Header, Height, Params, Transaction};
 use fhs_genesis::{Address, Genesis};
 
-use crate::execution::OneByOne;
-use crate::{BlockExecution, Description, Receipt, Rejection};
+use crate::{BlockExecution, Description, Details, Receipt, Rejection};
 
 /// What a chain's transactions mean. Only [`name`](Self::name), [`inspect`](Self::inspect) and
 /// [`execute`](Self::execute) have to be written.
@@ -152,6 +151,19 @@ impl dyn Application {
         let envelope = self.inspect(context, transaction)?;
         context.check_expiry(envelope.expiry_us)?;
         Ok(envelope)
+    }
+}
+
+/// How an application that knows only single transactions executes a block.
+struct OneByOne<'a, A: ?Sized> {
+    application: &'a A,
+    context: &'a Context,
+    state: &'a mut dyn State,
+}
+
+impl<A: Application + ?Sized> BlockExecution for OneByOne<'_, A> {
+    fn execute(&mut self, transaction: &Transaction, details: &mut Details) -> Receipt {
+        self.application.execute(self.context, self.state, transaction, &mut details.touched)
     }
 }
 

@@ -4,12 +4,12 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use fhs_consensus::{Hash, Transaction};
 use fhs_genesis::Address;
 
-use crate::{Application, Context, Receipt, State};
+use crate::Receipt;
 
-/// An application at work on one block. [`Application::begin_block`] makes it.
+/// An application at work on one block. [`begin_block`](crate::Application::begin_block) makes it.
 pub trait BlockExecution {
     /// Carries out the block's next authentic transaction, under the rules of
-    /// [`Application::execute`]. `details` starts out empty.
+    /// [`execute`](crate::Application::execute). `details` starts out empty.
     fn execute(&mut self, transaction: &Transaction, details: &mut Details) -> Receipt;
 }
 
@@ -41,18 +41,5 @@ impl Output {
     /// An output from its parts.
     pub fn new(alias: Option<Hash>, data: Vec<u8>) -> Self {
         Self { alias, data }
-    }
-}
-
-/// How an application that knows only single transactions executes a block.
-pub(crate) struct OneByOne<'a, A: ?Sized> {
-    pub(crate) application: &'a A,
-    pub(crate) context: &'a Context,
-    pub(crate) state: &'a mut dyn State,
-}
-
-impl<A: Application + ?Sized> BlockExecution for OneByOne<'_, A> {
-    fn execute(&mut self, transaction: &Transaction, details: &mut Details) -> Receipt {
-        self.application.execute(self.context, self.state, transaction, &mut details.touched)
     }
 }

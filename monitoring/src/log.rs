@@ -17,7 +17,7 @@ const LONGEST_WRITE: Duration = Duration::from_secs(5);
 /// How soon to try again on a descriptor that somebody has made non-blocking.
 const RETRY: Duration = Duration::from_millis(10);
 
-struct State {
+struct Backlog {
     lines: VecDeque<Vec<u8>>,
     bytes: usize,
     writing_since: Option<Instant>,
@@ -26,7 +26,7 @@ struct State {
     dropped_lines: u64,
 }
 
-static STATE: Mutex<State> = Mutex::new(State {
+static STATE: Mutex<Backlog> = Mutex::new(Backlog {
     lines: VecDeque::new(),
     bytes: 0,
     writing_since: None,

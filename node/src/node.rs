@@ -133,7 +133,7 @@ impl Node {
             metrics: metrics.clone(),
         })?;
         let syncer = sync::Syncer::start(network.shared().clone(), server, &mut network_threads);
-        sync::restore_snapshot(&syncer, &config, &genesis).await?;
+        sync::restore_snapshot(&syncer, config.snapshot_policy(), &genesis).await?;
 
         let Recovered { committed, proof, results, tree, safety, pending, .. } = store.recover()?;
         network.follow(&committed);
@@ -255,7 +255,7 @@ impl Node {
                 halted_at = Some(height);
                 Ok(())
             }
-            () = sync::needs_snapshot(&self.shared.syncer, &self.config) => {
+            () = sync::needs_snapshot(&self.shared.syncer, self.config.snapshot_policy()) => {
                 needs_snapshot = true;
                 Ok(())
             }

@@ -11,7 +11,7 @@ use fhs_ledger::{Account, Application};
 use serde_json::{Value, json};
 use tempfile::NamedTempFile;
 
-use crate::{Builder, Cluster, Wallet};
+use crate::Wallet;
 
 /// A contract that takes any payment.
 pub(crate) const NOTEBOOK: primitives::Address = primitives::Address::repeat_byte(0xcc);
@@ -20,8 +20,8 @@ pub(crate) const NOTEBOOK: primitives::Address = primitives::Address::repeat_byt
 /// So the roots depend on all that a node tells the machine.
 const NOTEBOOK_CODE: &str = "0x60014303404201335533345f5fa2";
 
-/// A chain with priced gas, and the [`NOTEBOOK`].
-pub(crate) fn with_notebook(builder: Builder) -> Cluster {
+/// A file for `--evm-genesis`, with priced gas and the [`NOTEBOOK`].
+pub(crate) fn notebook_genesis() -> NamedTempFile {
     let genesis = json!({
         "config": { "chainId": 1337, "osakaTime": 0 },
         "baseFeePerGas": 7,
@@ -29,7 +29,7 @@ pub(crate) fn with_notebook(builder: Builder) -> Cluster {
     });
     let file = NamedTempFile::new().expect("cannot make a temporary file");
     fs::write(&file, genesis.to_string()).expect("cannot write a temporary file");
-    builder.app(Evm::NAME).arguments(&["--evm-genesis", &file.path().to_string_lossy()]).init()
+    file
 }
 
 pub(crate) fn dev_wallet(dir: &Path, genesis: &Genesis, index: usize) -> Wallet {

@@ -120,7 +120,7 @@ impl Command {
         &self,
         urls: &[String],
         workloads: Workloads,
-    ) -> anyhow::Result<tally::Report> {
+    ) -> anyhow::Result<tally::Measurement> {
         let backoff = Duration::from_millis(self.backoff_ms.into());
         let opening = urls.iter().zip(workloads).map(async |(url, workload)| {
             Lane::open(Client::with_token(url, self.token.as_deref())?, workload, backoff).await

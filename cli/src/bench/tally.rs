@@ -49,9 +49,9 @@ impl Tally {
         Some(rounded(((bucket as f64 + 0.5) / BUCKETS_PER_E).exp() / 1000.0))
     }
 
-    pub(super) fn report(&self, offered: u64, elapsed: Duration, nodes: usize) -> Report {
+    pub(super) fn report(&self, offered: u64, elapsed: Duration, nodes: usize) -> Measurement {
         let mean_ms = self.total_latency.as_secs_f64() * 1000.0 / self.committed as f64;
-        Report {
+        Measurement {
             tps: rounded(self.committed as f64 / elapsed.as_secs_f64()),
             p50_ms: self.percentile_ms(50),
             p99_ms: self.percentile_ms(99),
@@ -72,7 +72,7 @@ fn rounded(value: f64) -> f64 {
 }
 
 #[derive(Serialize)]
-pub(super) struct Report {
+pub(super) struct Measurement {
     /// `committed` over `seconds`.
     tps: f64,
     p50_ms: Option<f64>,
@@ -91,7 +91,7 @@ pub(super) struct Report {
     nodes: usize,
 }
 
-impl fmt::Display for Report {
+impl fmt::Display for Measurement {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { tps, seconds, offered, accepted, committed, failed, refused, .. } = self;
         let [p50, p99, mean] = [self.p50_ms, self.p99_ms, self.mean_ms]

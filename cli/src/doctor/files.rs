@@ -7,7 +7,7 @@ use fhs_genesis::{Genesis, Home, KeyFile, PublicKey, text, validator};
 use fhs_node::Config;
 use rustix::fs::{StatVfsMountFlags, statvfs};
 
-use super::Report;
+use super::findings::Findings;
 use crate::applications::Applications;
 use crate::args::read_genesis;
 use crate::output::shell_word;
@@ -20,7 +20,7 @@ pub(super) struct Identity {
     proposal_keys: Vec<ProposalKey>,
 }
 
-pub(super) fn config(home: &Home, flags: &SettingsArgs, report: &mut Report) -> Option<Config> {
+pub(super) fn config(home: &Home, flags: &SettingsArgs, report: &mut Findings) -> Option<Config> {
     let loaded = flags.load(home).map_err(|error| report.problem("config", error, "correct it"));
     let (config, warnings) = loaded.ok()?;
     report.ok("config", home.config_file().display());
@@ -43,7 +43,7 @@ pub(super) fn config(home: &Home, flags: &SettingsArgs, report: &mut Report) -> 
     Some(config)
 }
 
-pub(super) fn genesis(home: &Home, apps: &Applications, report: &mut Report) -> Option<Genesis> {
+pub(super) fn genesis(home: &Home, apps: &Applications, report: &mut Findings) -> Option<Genesis> {
     let fix = "get the file from another operator, and compare hashes with fhs genesis check";
     let genesis = read_genesis(home).map_err(|error| report.problem("genesis", error, fix)).ok()?;
     report.ok("genesis", format_args!("{}, with hash {}", genesis.chain_id, genesis.hash()));
@@ -58,7 +58,7 @@ pub(super) fn genesis(home: &Home, apps: &Applications, report: &mut Report) -> 
 pub(super) fn keys(
     home: &Home,
     passphrase: &PassphraseArg,
-    report: &mut Report,
+    report: &mut Findings,
 ) -> Option<Identity> {
     let mut files = home.validator_key_files().unwrap_or_default();
     files.push(home.network_key_file());
@@ -115,7 +115,7 @@ pub(super) fn role(
     identity: &Identity,
     validators: &[Validator],
     config: &Config,
-    report: &mut Report,
+    report: &mut Findings,
 ) {
     let is_ours = |it: &&Validator| {
         it.network_key == identity.network_key || identity.proposal_keys.contains(&it.proposal_key)

@@ -12,14 +12,15 @@ use indicatif::HumanBytes;
 use rustix::fs::{Access, access, statvfs};
 use rustix::process::{Resource, getrlimit};
 
-use super::{Process, Report};
+use super::findings::Findings;
+use super::node::Process;
 
 /// Less than a flush and a compaction may need.
 const CRITICAL_FREE_BYTES: u64 = 256 << 20;
 const LOW_FREE_BYTES: u64 = 5 << 30;
 const ENOUGH_OPEN_FILES: u64 = 4096;
 
-pub(super) fn disk(home: &Home, report: &mut Report) {
+pub(super) fn disk(home: &Home, report: &mut Findings) {
     let data = Some(home.data_dir()).filter(|dir| dir.exists()).unwrap_or(home.path().to_owned());
     require_writable("disk", &data, report);
     let Ok(disk) = statvfs(&data) else { return };
@@ -36,7 +37,7 @@ pub(super) fn disk(home: &Home, report: &mut Report) {
 }
 
 /// The node makes the mark, and its folder in the home, if they are not there.
-pub(super) fn mark(home: &Home, config: &Config, chain: &ChainState, report: &mut Report) {
+pub(super) fn mark(home: &Home, config: &Config, chain: &ChainState, report: &mut Findings) {
     let genesis_hash = chain.epoch().spec().genesis_hash();
     let found = MarkPlaces::new(home, config.storage.mark_dir.as_deref())
         .and_then(|places| Ok((places.read(genesis_hash)?, places)));
@@ -59,7 +60,7 @@ pub(super) fn mark(home: &Home, config: &Config, chain: &ChainState, report: &mu
     }
 }
 
-fn require_writable(check: &'static str, path: &Path, report: &mut Report) -> bool {
+fn require_writable(check: &'static str, path: &Path, report: &mut Findings) -> bool {
     let outcome = access(path, Access::WRITE_OK).inspect_err(|cause| {
         let detail = format!("cannot write to {}: {cause}", path.display());
         report.problem(check, detail, "give it to the user that runs the node");
@@ -68,14 +69,14 @@ fn require_writable(check: &'static str, path: &Path, report: &mut Report) -> bo
 }
 
 /// The hard limit is what counts, since the node raises the soft one itself.
-pub(super) fn open_files(report: &mut Report) {
+pub(super) fn open_files(report: &mut Findings) {
     if let Some(limit) = getrlimit(Resource::Nofile).maximum.filter(|&it| it < ENOUGH_OPEN_FILES) {
         let fix = format!("raise it to {ENOUGH_OPEN_FILES} or more (ulimit -Hn, LimitNOFILE)");
         report.warning("limits", format_args!("a process may open only {limit} files"), fix);
     }
 }
 
-pub(super) fn ports(config: &Config, process: &Process, report: &mut Report) {
+pub(super) fn ports(config: &Config, process: &Process, report: &mut Findings) {
     for (setting, address) in config.listeners() {
         match TcpListener::bind(address) {
             Ok(_) => report.ok("ports", format_args!("{address} ({setting}) is free")),

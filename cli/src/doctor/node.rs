@@ -1,5 +1,7 @@
 //! The node itself: its own verdict if it runs, and how far its database has come.
 
+use std::time::Duration;
+
 use fhs_consensus::ChainState;
 use fhs_genesis::{Genesis, Home, text};
 use fhs_ledger::{Store, StoreError};
@@ -8,12 +10,15 @@ use fhs_node::Config;
 use fhs_rpc::{Client, ClientError};
 use tokio::time::timeout;
 
-use super::{PATIENCE, Report};
+use super::findings::Findings;
 use crate::args::local_url;
 use crate::health;
 
 /// A running node may delete a file just as we come to read it.
 const PEEKS: usize = 3;
+
+/// How long the node, or a peer, gets to answer.
+pub(super) const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Whether a home's node runs.
 pub(super) enum Process {
@@ -24,7 +29,7 @@ pub(super) enum Process {
 }
 
 /// Reports the node's verdict as it stands, so that a node that is not ready never passes.
-pub(super) async fn check(home: &Home, config: &Config, report: &mut Report) -> Process {
+pub(super) async fn check(home: &Home, config: &Config, report: &mut Findings) -> Process {
     let (answer, listen) = (health::ask(home, config).await, config.metrics.listen);
     let verdict = match (answer, Store::is_in_use(&home.data_dir())) {
         (Err(_), false) => {
@@ -72,7 +77,7 @@ pub(super) async fn check(home: &Home, config: &Config, report: &mut Report) -> 
     Process::Running(verdict)
 }
 
-async fn rpc(config: &Config, report: &mut Report) {
+async fn rpc(config: &Config, report: &mut Findings) {
     let token = config.rpc.token_file.as_ref().map(|it| text::read(it, text::SMALL_FILE_BYTES));
     let (token, url) = (token.and_then(Result::ok), local_url(config.rpc.listen));
     let call = async { Client::with_token(&url, token.as_deref())?.status().await };
@@ -93,7 +98,7 @@ async fn rpc(config: &Config, report: &mut Report) {
 }
 
 /// The chain as the database has it, or else as genesis does.
-pub(super) fn chain(home: &Home, genesis: &Genesis, report: &mut Report) -> Option<ChainState> {
+pub(super) fn chain(home: &Home, genesis: &Genesis, report: &mut Findings) -> Option<ChainState> {
     let peek = || Store::peek(&home.data_dir(), genesis);
     match (1..PEEKS).find_map(|_| peek().ok()).map_or_else(peek, Ok) {
         Ok(chain) => {

@@ -9,7 +9,8 @@ use futures::{StreamExt, stream};
 use jiff::Timestamp;
 use tokio::time::timeout;
 
-use super::{PATIENCE, Process, Report};
+use super::findings::Findings;
+use super::node::{PATIENCE, Process};
 
 const DIALS_AT_ONCE: usize = 64;
 const NOTABLE_SKEW_MS: u64 = 1000;
@@ -28,7 +29,7 @@ pub(super) async fn check(
     chain: &ChainState,
     own_key: NetworkKey,
     process: &Process,
-    report: &mut Report,
+    report: &mut Findings,
 ) {
     let (network, validators) = (&config.network, chain.epoch().validators());
     let genesis_hash = chain.epoch().spec().genesis_hash();
@@ -79,7 +80,7 @@ fn judge(
     Peer { name, address, key }: &Peer,
     greeting: io::Result<Greeting>,
     genesis_hash: Hash,
-    report: &mut Report,
+    report: &mut Findings,
 ) -> Option<Greeting> {
     match greeting {
         // Before a launch, or during another operator's outage, this is no fault of ours.
@@ -112,7 +113,7 @@ fn judge(
 }
 
 /// Compares with the median peer, so that one wrong clock elsewhere does not count against ours.
-fn clock(chain: &ChainState, mut leads_us: Vec<i64>, report: &mut Report) {
+fn clock(chain: &ChainState, mut leads_us: Vec<i64>, report: &mut Findings) {
     let now = Timestamp::now();
     let allowed_ms = chain.epoch().params().max_clock_drift_ms;
     let chain_lead_us = chain.summary().time_us.saturating_sub(now.as_microsecond().unsigned_abs());

@@ -10,8 +10,8 @@ use fhs_ledger::{LightClient, accounts};
 use fhs_rpc::types::{self, Amount, Base64, BlockId, Stage, Time};
 use serde_json::{Value, json};
 
+use crate::answers;
 use crate::builtin;
-use crate::query::layout;
 use crate::report::Report;
 
 /// What a proof has to be about.
@@ -118,7 +118,7 @@ impl Fact {
     pub(crate) fn validators(epoch: &Epoch) -> Report {
         let mut answer = json!(types::Epoch::from(epoch));
         answer["checkpoint"] = json!(epoch.anchor().block);
-        layout::validators(verified(answer))
+        answers::validators(verified(answer))
     }
 
     /// The report on block 0, which the genesis file is proof of.
@@ -212,12 +212,12 @@ fn state(genesis: &Genesis, subject: &Subject, value: Option<&[u8]>) -> anyhow::
         }
         Subject::Supply => {
             let burned = value.map_or(Some(0), accounts::decode_burned).context(FOREIGN)?;
-            layout::supply(genesis, burned)
+            answers::supply(genesis, burned)
         }
-        Subject::Record(owner, key) => layout::entry(Some(owner), key, value.map(Base64::from)),
+        Subject::Record(owner, key) => answers::entry(Some(owner), key, value.map(Base64::from)),
         _ => {
             let key = subject.state_key().unwrap_or_default();
-            let mut entry = layout::entry(None, &key, value.map(Base64::from));
+            let mut entry = answers::entry(None, &key, value.map(Base64::from));
             if let Some(meaning) = builtin::explain_state(&genesis.application, &key, value) {
                 entry["meaning"] = meaning;
             }
@@ -252,7 +252,7 @@ fn chain(
     Ok(match subject {
         Subject::Status => Report::plain(status),
         Subject::Validators => Fact::validators(epoch()?),
-        Subject::Blacklist => layout::blacklist(Report::new(listings), "").paragraph(&format!(
+        Subject::Blacklist => answers::blacklist(Report::new(listings), "").paragraph(&format!(
             "Verified as of height {}, {}.",
             summary.height,
             Time(summary.time_us)
@@ -260,7 +260,7 @@ fn chain(
         Subject::Chain => {
             status["validators"] = json!(epoch()?.validators());
             status["blacklist"] = json!(listings);
-            layout::blacklist(layout::validators(status), "/blacklist")
+            answers::blacklist(answers::validators(status), "/blacklist")
         }
         _ => return Err(other("question")),
     })
@@ -268,5 +268,5 @@ fn chain(
 
 fn evidence(light: &LightClient, evidence: &Evidence) -> anyhow::Result<Report> {
     let offender = light.verify_evidence(evidence)?;
-    Ok(Report::plain(verified(layout::evidence(&offender.name, evidence))))
+    Ok(Report::plain(verified(answers::evidence(&offender.name, evidence))))
 }

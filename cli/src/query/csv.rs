@@ -9,7 +9,7 @@ use fhs_genesis::Address;
 use fhs_rpc::Client;
 use serde_json::{Value, json};
 
-use super::layout::pruning_note;
+use crate::answers::pruning_note;
 use crate::exit::Exit;
 use crate::input::STDIN;
 use crate::output::Output;

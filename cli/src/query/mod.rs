@@ -1,7 +1,6 @@
 //! `fhs query`: asks a node, and with `--verify` checks its answer against genesis.
 
 mod csv;
-pub(crate) mod layout;
 mod question;
 mod trusted;
 mod verified;

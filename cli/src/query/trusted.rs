@@ -9,8 +9,8 @@ use fhs_rpc::types::{Base64, BlockTree, Detail, StateValue};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::layout;
 use super::question::{Paging, Question};
+use crate::answers;
 use crate::proof::evidence_in;
 use crate::report::{Report, one_line};
 
@@ -66,7 +66,7 @@ pub(super) async fn ask(question: Question, client: &Client) -> anyhow::Result<R
             let key = key.read()?;
             let StateValue { value, height, .. } =
                 client.record(address, key[..].into(), reading.height).await?;
-            at_height(layout::entry(Some(&address), &key, value), height)
+            at_height(answers::entry(Some(&address), &key, value), height)
         }
         Question::Records { address, prefix, encoding, page: Paging { cursor, limit } } => {
             let prefix = prefix.map(|prefix| encoding.argument("--prefix", &prefix)).transpose()?;
@@ -77,15 +77,15 @@ pub(super) async fn ask(question: Question, client: &Client) -> anyhow::Result<R
             let key = encoding.argument("KEY", &key)?;
             let StateValue { value, height, .. } =
                 client.state(key[..].into(), reading.height).await?;
-            at_height(layout::entry(None, &key, value), height)
+            at_height(answers::entry(None, &key, value), height)
         }
         Question::Supply => {
             let state = client.state(accounts::BURNED_KEY.into(), None).await?;
             let burned = state.value.and_then(|value| accounts::decode_burned(&value));
-            at_height(layout::supply(&genesis(client).await?, burned.unwrap_or(0)), state.height)
+            at_height(answers::supply(&genesis(client).await?, burned.unwrap_or(0)), state.height)
         }
-        Question::Validators { epoch } => layout::validators(client.validators(epoch).await?),
-        Question::Blacklist => layout::blacklist(Report::new(client.blacklist().await?), ""),
+        Question::Validators { epoch } => answers::validators(client.validators(epoch).await?),
+        Question::Blacklist => answers::blacklist(Report::new(client.blacklist().await?), ""),
         Question::Evidence { hash } => evidence(client, hash).await?,
         Question::Primaries(Paging { cursor, limit }) => {
             page(client.primaries(cursor, limit.or(Some(16))).await?, &["view", "validator"], "")
@@ -114,7 +114,7 @@ fn page(page: impl Serialize, columns: &[&str], if_empty: &str) -> Report {
 }
 
 fn with_pruning(report: Report) -> Report {
-    let note = report.json["oldest_height"].as_u64().map(layout::pruning_note);
+    let note = report.json["oldest_height"].as_u64().map(answers::pruning_note);
     report.paragraph(&note.unwrap_or_default())
 }
 
@@ -153,7 +153,7 @@ async fn evidence(client: &Client, hash: Hash) -> anyhow::Result<Report> {
     let epoch = client.validators(Some(evidence.round().epoch)).await?;
     let offender = epoch.validators.get(usize::from(evidence.offender()));
     let mut answer =
-        layout::evidence(&offender.context("it accuses no validator")?.name, &evidence);
+        answers::evidence(&offender.context("it accuses no validator")?.name, &evidence);
     answer["transaction"] = json!(bytes);
     Ok(Report::plain(answer))
 }

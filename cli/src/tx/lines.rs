@@ -22,14 +22,14 @@ const MAX_FILE_BYTES: u64 = 1 << 30;
 const BATCH_ENTRIES: usize = 1000;
 const BATCH_BYTES: usize = 1 << 20;
 
-struct Entry {
+struct Line {
     line: usize,
     transaction: Transaction,
 }
 
 /// What became of a file. Its entries are `committed`, `repeated`, `pending` or among `problems`.
 #[derive(Default, Serialize)]
-struct Tally {
+struct LineCounts {
     entries: usize,
     committed: usize,
     /// Lines with the same bytes as an earlier one. A log holds those once.
@@ -37,11 +37,11 @@ struct Tally {
     pending: usize,
     first_height: Option<u64>,
     last_height: Option<u64>,
-    problems: Vec<Problem>,
+    problems: Vec<BadLine>,
 }
 
 #[derive(Serialize)]
-struct Problem {
+struct BadLine {
     line: usize,
     hash: Hash,
     reason: String,
@@ -61,11 +61,11 @@ pub(super) async fn run(
     let mut queue = parse(input::read(path, MAX_FILE_BYTES)?, encoding, max_bytes)
         .with_context(|| format!("nothing was sent from {}", input::name(path)))?;
 
-    let is_padded = |entry: &&Entry| {
+    let is_padded = |entry: &&Line| {
         encoding == Encoding::Text
             && entry.transaction.bytes().last().is_some_and(u8::is_ascii_whitespace)
     };
-    if let Some(Entry { line, .. }) = queue.iter().find(is_padded) {
+    if let Some(Line { line, .. }) = queue.iter().find(is_padded) {
         out.note(format_args!(
             "warning: spaces at the end of a line, as on line {line}, are part of its entry"
         ));
@@ -75,7 +75,8 @@ pub(super) async fn run(
 
     let (entries, mut seen) = (queue.len(), HashSet::new());
     queue.retain(|entry| seen.insert(entry.transaction.hash()));
-    let mut tally = Tally { entries, repeated: entries - queue.len(), ..Tally::default() };
+    let mut tally =
+        LineCounts { entries, repeated: entries - queue.len(), ..LineCounts::default() };
     let progress = out.progress("entries", queue.len() as u64);
     let outcome = send(&mut queue, &mut tally, client, sending, &progress).await;
     drop(progress);
@@ -93,7 +94,7 @@ pub(super) async fn run(
 }
 
 /// Checks every line first, so that a bad one does not leave half a file in the log.
-fn parse(file: Vec<u8>, encoding: Encoding, max_bytes: u64) -> anyhow::Result<VecDeque<Entry>> {
+fn parse(file: Vec<u8>, encoding: Encoding, max_bytes: u64) -> anyhow::Result<VecDeque<Line>> {
     // An entry is for ever, so no code page is guessed.
     let text = text::decode(file)
         .map_err(|problem| anyhow!("{problem}, or spell bytes with --encoding"))?;
@@ -101,7 +102,7 @@ fn parse(file: Vec<u8>, encoding: Encoding, max_bytes: u64) -> anyhow::Result<Ve
         let bytes = encoding.decode(spelled)?;
         let size = bytes.len() as u64;
         ensure!(size <= max_bytes, "{size} bytes is over this chain's limit of {max_bytes}");
-        Ok(Entry { line, transaction: log_entry(bytes)? })
+        Ok(Line { line, transaction: log_entry(bytes)? })
     };
     (1..)
         .zip(text.lines())
@@ -115,8 +116,8 @@ fn parse(file: Vec<u8>, encoding: Encoding, max_bytes: u64) -> anyhow::Result<Ve
 /// Sends from the front of `queue`, where whatever is not settled yet stays. The timeout runs from
 /// the last entry settled, so a file of any length can go through.
 async fn send(
-    queue: &mut VecDeque<Entry>,
-    tally: &mut Tally,
+    queue: &mut VecDeque<Line>,
+    tally: &mut LineCounts,
     client: &Client,
     sending: &Sending,
     progress: &ProgressBar,
@@ -155,20 +156,20 @@ async fn send(
 }
 
 /// How many entries from the front go in one call: at least one.
-fn batch_length(queue: &VecDeque<Entry>, max_count: usize) -> usize {
+fn batch_length(queue: &VecDeque<Line>, max_count: usize) -> usize {
     let mut bytes = 0;
-    let fits = |entry: &&Entry| {
+    let fits = |entry: &&Line| {
         bytes += entry.transaction.bytes().len();
         bytes <= BATCH_BYTES
     };
     queue.iter().take(max_count).take_while(fits).count().max(1)
 }
 
-impl Tally {
+impl LineCounts {
     /// Counts `entry` if `outcome` is the end of it, and says whether it was.
-    fn settle(&mut self, entry: &Entry, outcome: &Outcome, no_wait: bool) -> bool {
+    fn settle(&mut self, entry: &Line, outcome: &Outcome, no_wait: bool) -> bool {
         let mut note_problem = |reason| {
-            self.problems.push(Problem {
+            self.problems.push(BadLine {
                 line: entry.line,
                 hash: entry.transaction.hash(),
                 reason,

@@ -11,7 +11,7 @@ use fhs_consensus::{Approval, Epoch, ValidatorIndex};
 use fhs_genesis::text;
 use serde_json::json;
 
-use super::proposal::{Proposal, Signed, Tally};
+use super::proposal::{Approvals, Proposal, Signed};
 use super::summary::Summary;
 use crate::args::{HomeArg, read_genesis};
 use crate::exit::Exit;
@@ -44,7 +44,7 @@ impl Command {
         let refuse = |error| Exit::Refused.error(error).context(self.file.display().to_string());
         let current = proposal.current(&genesis).map_err(refuse)?;
         let summary = Summary::new(&current, &proposal.next()).map_err(|it| refuse(it.into()))?;
-        let mut tally = Tally::new(&current);
+        let mut tally = Approvals::new(&current);
         tally.add(&proposal).map_err(refuse)?;
 
         let asks =

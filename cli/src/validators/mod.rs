@@ -45,7 +45,7 @@ pub(crate) fn review(
     let file = proposal::Proposal::read(path)?;
     let current = file.current(genesis)?;
     let (summary, mut tally) =
-        (summary::Summary::new(&current, &file.next())?, proposal::Tally::new(&current));
+        (summary::Summary::new(&current, &file.next())?, proposal::Approvals::new(&current));
     tally.add(&file)?;
     Ok(format!("{}\n{tally}", summary.text))
 }

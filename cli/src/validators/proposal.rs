@@ -91,12 +91,12 @@ impl Proposal {
 }
 
 /// The approvals of one change, each verified, by their signers' positions.
-pub(super) struct Tally<'a> {
+pub(super) struct Approvals<'a> {
     current: &'a Epoch,
     pub(super) approvals: BTreeMap<ValidatorIndex, Approval>,
 }
 
-impl<'a> Tally<'a> {
+impl<'a> Approvals<'a> {
     pub(super) fn new(current: &'a Epoch) -> Self {
         Self { current, approvals: BTreeMap::new() }
     }
@@ -140,7 +140,7 @@ impl<'a> Tally<'a> {
     }
 }
 
-impl std::fmt::Display for Tally<'_> {
+impl std::fmt::Display for Approvals<'_> {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let (weight, quorum) = (self.weight(), self.current.quorum());
         if self.has_quorum() {

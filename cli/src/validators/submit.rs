@@ -10,7 +10,7 @@ use fhs_rpc::Client;
 use fhs_rpc::types::{Stage, Status, TransactionStatus};
 use serde_json::json;
 
-use super::proposal::{Proposal, Tally, ask_node};
+use super::proposal::{Approvals, Proposal, ask_node};
 use crate::args::Rpc;
 use crate::exit::Exit;
 use crate::output::Output;
@@ -56,7 +56,7 @@ impl Command {
             return Err(refuse(first, cause));
         }
 
-        let mut tally = Tally::new(&current);
+        let mut tally = Approvals::new(&current);
         for (copy, path) in copies.iter().zip(&self.files) {
             tally.add(copy).map_err(|error| refuse(path, error))?;
         }

@@ -9,13 +9,13 @@ mod request;
 #[cfg(test)]
 mod tests;
 
-pub use self::request::{Signed, SigningRefusal, SigningRequest, Subject, Unsynced};
+pub use self::request::{Signed, SigningRequest, Subject, Unsynced};
 use crate::certificate::give_up_bytes;
 use crate::crypto::{SharedSigner, Signer};
 use crate::sabotage::Rule;
 use crate::{
-    AggQc, Ballot, Hash, Header, NewView, Phase, Qc, Round, SafetyRecord, SignedHeader, Spec,
-    Validator,
+    AggQc, Ballot, Hash, Header, NewView, Phase, Qc, Round, SafetyRecord, SignedHeader,
+    SigningRefusal, Spec, Validator,
 };
 
 /// Validator keys on their way to a [`Guard`]. Nothing else can take them out again.

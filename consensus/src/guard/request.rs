@@ -77,22 +77,3 @@ pub struct Unsynced {
     /// The new record. There is none if an earlier one covers the signature.
     pub record: Option<Box<SafetyRecord>>,
 }
-
-/// Why the guard will not sign.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, BorshSerialize, BorshDeserialize)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "each variant's message is its documentation")]
-pub enum SigningRefusal {
-    #[error("the key that the request names is not held")]
-    UnknownKey,
-    #[error("the certificates in the request do not support a signature in {round}")]
-    Groundless { round: Round },
-    #[error("a record was lost, so nothing is signed without a QC above {through}")]
-    Silent { through: Round },
-    #[error("the record has moved past {round}")]
-    Passed { round: Round },
-    #[error("something else has been signed in {round}")]
-    AlreadySigned { round: Round },
-    #[error("the NEWVIEW claims a QC of {claim}, but the record holds one of {recorded}")]
-    LoweredClaim { claim: Round, recorded: Round },
-}

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::blocks::Verdict;
-use super::{Replica, Term};
+use super::{EpochState, Replica};
 use crate::error::ensure;
 use crate::verified::Verified;
 use crate::{
@@ -138,7 +138,7 @@ impl Replica {
         let epoch = root.epoch().clone();
         self.tree.advance(root);
         if epoch.number() != self.term.epoch.number() {
-            let next = Term::new(epoch, &self.identity, &self.guard, self.now);
+            let next = EpochState::new(epoch, &self.identity, &self.guard, self.now);
             let ended = std::mem::replace(&mut self.term, next);
             // No proposal will carry the QC that ended the epoch, so everyone is told of it.
             self.send_certificates(Recipient::Everyone);

@@ -5,44 +5,37 @@
 //! can at best convict it are paid for out of a small allowance.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use super::Replica;
 use crate::sabotage::Rule;
-use crate::{Epoch, Hash, Invalid, NetworkKey, Notice, ValidatorIndex, VoteSignature};
+use crate::{Bucket, Epoch, Hash, Invalid, NetworkKey, Notice, ValidatorIndex, VoteSignature};
 
 /// How long a validator stays discredited. It lapses, so that a passing fault in a machine does
 /// not cost the chain that vote for good.
 const DISCREDIT_US: u64 = 60_000_000;
 
-/// An allowance holds this many pairings, and regains one in each interval.
-const ALLOWANCE_PAIRINGS: u64 = 16;
-const PAIRING_INTERVAL_US: u64 = 1_000_000;
+/// An allowance holds 16 pairings, and regains one a second.
+const ALLOWANCE: Bucket<Duration> = Bucket::new(1, 16);
 
 /// What a stranger's false certificate takes from the allowance that all strangers share.
 const STRANGER_FINE_PAIRINGS: u64 = 4;
 
-#[derive(Default)]
-struct Allowance {
-    /// When it will be whole again.
-    refilled_us: u64,
-}
-
-impl Allowance {
-    fn is_spent(&self, now_us: u64) -> bool {
-        self.refilled_us >= now_us + ALLOWANCE_PAIRINGS * PAIRING_INTERVAL_US
-    }
-
-    fn spend(&mut self, pairings: u64, now_us: u64) {
-        self.refilled_us = self.refilled_us.max(now_us) + pairings * PAIRING_INTERVAL_US;
-    }
-}
-
 /// One epoch's accounts. Anyone can make up a key, so those outside the set have one between them.
-#[derive(Default)]
 pub(super) struct Credit {
     discredited_until_us: BTreeMap<ValidatorIndex, u64>,
-    allowances: BTreeMap<ValidatorIndex, Allowance>,
-    strangers: Allowance,
+    allowances: BTreeMap<ValidatorIndex, Bucket<Duration>>,
+    strangers: Bucket<Duration>,
+}
+
+impl Default for Credit {
+    fn default() -> Self {
+        Self {
+            discredited_until_us: BTreeMap::new(),
+            allowances: BTreeMap::new(),
+            strangers: ALLOWANCE,
+        }
+    }
 }
 
 impl Replica {
@@ -57,16 +50,17 @@ impl Replica {
     pub(super) fn listens_to(&self, sender: Option<ValidatorIndex>) -> bool {
         match sender {
             Some(validator) => self.trusts(validator),
-            None => !self.term.credit.strangers.is_spent(self.now.steady_us),
+            None => !self.term.credit.strangers.is_spent(Duration::from_micros(self.now.steady_us)),
         }
     }
 
     /// Takes `pairings` from the validator's allowance, unless that is spent.
     pub(super) fn spend_allowance(&mut self, validator: ValidatorIndex, pairings: u64) -> bool {
-        let allowance = self.term.credit.allowances.entry(validator).or_default();
-        let has_any = !allowance.is_spent(self.now.steady_us);
+        let allowance = self.term.credit.allowances.entry(validator).or_insert(ALLOWANCE);
+        let now = Duration::from_micros(self.now.steady_us);
+        let has_any = !allowance.is_spent(now);
         if has_any {
-            allowance.spend(pairings, self.now.steady_us);
+            allowance.charge(pairings, now);
         }
         has_any
     }
@@ -79,7 +73,12 @@ impl Replica {
             Some(validator) => {
                 self.term.credit.discredited_until_us.insert(validator, now_us + DISCREDIT_US);
             }
-            None => self.term.credit.strangers.spend(STRANGER_FINE_PAIRINGS, now_us),
+            None => {
+                self.term
+                    .credit
+                    .strangers
+                    .charge(STRANGER_FINE_PAIRINGS, Duration::from_micros(now_us));
+            }
         }
         self.notice(Notice::Discredited { peer, reason });
     }

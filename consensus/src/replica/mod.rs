@@ -43,7 +43,7 @@ use crate::{
 const WINDOW_VIEWS: u64 = 16;
 
 /// All that starts afresh with each epoch.
-struct Term {
+struct EpochState {
     epoch: Arc<Epoch>,
     /// Our index in the set, if the guard holds its keys.
     seat: Option<ValidatorIndex>,
@@ -65,7 +65,7 @@ struct Term {
     early: VecDeque<Arc<Block>>,
 }
 
-impl Term {
+impl EpochState {
     fn new(epoch: Arc<Epoch>, identity: &NetworkKey, guard: &Guard, now: Now) -> Self {
         let verifier = Verifier::new(epoch.clone());
         Self {
@@ -101,7 +101,7 @@ pub struct Replica {
     results: Results,
     /// Verified system transactions that no committed block holds yet.
     pending: Vec<SystemTransaction>,
-    term: Term,
+    term: EpochState,
     mempool_has_work: bool,
     unreachable: BTreeSet<NetworkKey>,
     halted: bool,
@@ -119,7 +119,7 @@ impl Replica {
             startup;
         let guard = Guard::new(committed.epoch().spec().clone(), signers, safety);
         let mut replica = Self {
-            term: Term::new(committed.epoch().clone(), &identity, &guard, now),
+            term: EpochState::new(committed.epoch().clone(), &identity, &guard, now),
             identity,
             guard,
             tree: Tree::new(committed),

@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 
 use super::chain::{Head, Mined, Reader};
 use super::error::{Error, Result};
+use super::logs::check_block_logs;
 use super::objects::{ReceiptObject, TransactionObject};
 use super::params::{Arguments, BlockId, quantity};
 use crate::transaction::Signed;
@@ -122,6 +123,7 @@ pub(super) fn receipts(
     arguments: &Arguments<'_>,
 ) -> Result<Option<Vec<ReceiptObject>>> {
     let Some((head, mined)) = named(reader, arguments)? else { return Ok(None) };
+    check_block_logs(head.moment.number, mined.iter().map(|it| it.outcome.logs.len()).sum())?;
     Ok(Some(mined.iter().map(|mined| ReceiptObject::new(&head, mined)).collect()))
 }
 

@@ -15,7 +15,7 @@ use super::chain::Reader;
 use super::error::{Error, Result};
 use super::objects::Access;
 use super::params::{Arguments, BlockId, quantity};
-use super::sandbox::{Allowance, Sandbox};
+use super::sandbox::{ReadBudget, Sandbox};
 use crate::Evm;
 use crate::fault::Fault;
 use crate::machine::{Machine, Moment, Run};
@@ -31,7 +31,7 @@ const FIRST_ORDINARY_ADDRESS: u64 = 0x200;
 
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase", expecting = "a transaction object")]
-pub(super) struct Request {
+pub(super) struct UnsignedCall {
     from: Option<Address>,
     to: Option<Address>,
     gas: Option<U64>,
@@ -47,7 +47,7 @@ pub(super) struct Request {
     authorization_list: Option<Vec<IgnoredAny>>,
 }
 
-impl Request {
+impl UnsignedCall {
     fn into_environment(self, chain_id: u64, max_gas: u64) -> Result<TxEnv> {
         let foreign = [&self.blob_versioned_hashes, &self.authorization_list];
         if foreign.into_iter().flatten().any(|list| !list.is_empty()) {
@@ -115,13 +115,13 @@ impl Override {
 pub(super) struct Trial<'a> {
     pub(super) machine: Machine<'a>,
     pub(super) call: TxEnv,
-    allowance: &'a Allowance,
+    budget: &'a ReadBudget,
 }
 
 impl Trial<'_> {
     pub(super) fn with<T>(
         (evm, reader): (&Evm, &Reader<'_>),
-        (request, block, overrides): (Request, BlockId, Overrides),
+        (request, block, overrides): (UnsignedCall, BlockId, Overrides),
         work: impl FnOnce(&mut Trial<'_>) -> Result<T>,
     ) -> Result<T> {
         let number = reader.require(block)?;
@@ -133,8 +133,8 @@ impl Trial<'_> {
             moment = Moment { number: number + 1, time_us, parent: head.hash };
         }
         reader.state(number, |state| {
-            let allowance = Allowance::new();
-            let mut sandbox = Sandbox::new(state, &allowance);
+            let budget = ReadBudget::new();
+            let mut sandbox = Sandbox::new(state, &budget);
             overrides.into_iter().for_each(|(address, it)| it.apply(&mut sandbox, address));
             let mut machine = Machine::new(&evm.engine, &mut sandbox, moment);
             machine.relax();
@@ -147,7 +147,7 @@ impl Trial<'_> {
             if let Some(gas) = affordable.filter(|gas| *gas >= 21_000) {
                 call.gas_limit = call.gas_limit.min(gas.saturating_to());
             }
-            work(&mut Trial { machine, call, allowance: &allowance })
+            work(&mut Trial { machine, call, budget: &budget })
         })?
     }
 
@@ -157,7 +157,7 @@ impl Trial<'_> {
     }
 
     pub(super) fn accept(&self, run: Run) -> Result<ResultAndState> {
-        self.allowance.check()?;
+        self.budget.check()?;
         run.map_err(|error| match error {
             EVMError::Transaction(InvalidTransaction::LackOfFundForMaxFee { fee, balance }) => {
                 let (cost, balance) = (fee.saturating_to(), balance.saturating_to());
@@ -215,7 +215,7 @@ pub(super) fn call(evm: &Evm, reader: &Reader<'_>, arguments: &Arguments<'_>) ->
 }
 
 /// An idle chain's latest block may be a minute old, and the transaction will run in a new one.
-fn upcoming(arguments: &Arguments<'_>) -> Result<(Request, BlockId, Overrides)> {
+fn upcoming(arguments: &Arguments<'_>) -> Result<(UnsignedCall, BlockId, Overrides)> {
     let block = Some(arguments.or_default(1)?).filter(|block| *block != BlockId::Latest);
     Ok((arguments.get(0)?, block.unwrap_or(BlockId::Pending), arguments.or_default(2)?))
 }

@@ -10,7 +10,7 @@ use serde::Serialize;
 
 use super::chain::Reader;
 use super::error::{Error, Result};
-use super::logs::{Criteria, Found, MAX_BLOCKS};
+use super::logs::{Criteria, MAX_BLOCKS, Matches};
 use super::objects::LogObject;
 use super::params::BlockId;
 use super::pending::Pending;
@@ -110,7 +110,7 @@ impl Filters {
                 if first > to {
                     return Ok(Changes::Logs(Vec::new()));
                 }
-                let Found { logs, rest } = criteria.search(reader, first, to)?;
+                let Matches { logs, rest } = criteria.search(reader, first, to)?;
                 (Changes::Logs(logs), rest.map_or(to + 1, |(next, _)| next))
             }
         };

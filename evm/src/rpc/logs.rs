@@ -20,6 +20,8 @@ use crate::outcome::CROWD;
 pub(super) const MAX_BLOCKS: u64 = 10_000;
 const MAX_LOGS: usize = 10_000;
 const MAX_LOG_DATA_BYTES: usize = 4 << 20;
+/// An answer takes a block whole, but the largest block could hold 800,000 logs.
+const MAX_BLOCK_LOGS: usize = 100_000;
 const MAX_READ_BYTES: usize = 256 << 20;
 
 /// Addresses, or topics in one position.
@@ -79,10 +81,20 @@ pub(super) struct Criteria {
 }
 
 /// What a search found, in whole blocks.
-pub(super) struct Found {
+pub(super) struct Matches {
     pub(super) logs: Vec<LogObject>,
     /// If it met a bound: the first block that it left out, and which bound that was.
     pub(super) rest: Option<(u64, &'static str)>,
+}
+
+/// Refuses to put this many of one block's logs in an answer.
+pub(super) fn check_block_logs(number: u64, count: usize) -> Result<()> {
+    if count <= MAX_BLOCK_LOGS {
+        return Ok(());
+    }
+    Err(Error::limit(format_args!(
+        "block {number:#x} has over {MAX_BLOCK_LOGS} logs; ask for its receipts one by one"
+    )))
 }
 
 impl Criteria {
@@ -107,7 +119,7 @@ impl Criteria {
     /// All the logs in its own range, or an error that says how far a range could go.
     pub(super) fn all(&self, reader: &Reader<'_>) -> Result<Vec<LogObject>> {
         let (from, to) = self.range(reader)?;
-        let Found { logs, rest } = self.search(reader, from, to)?;
+        let Matches { logs, rest } = self.search(reader, from, to)?;
         let Some((next, bound)) = rest else { return Ok(logs) };
         let advice = format!("Try with this block range [{from:#x}, {:#x}]", next - 1);
         Err(Error::limit(format_args!("{bound}. {advice}")))
@@ -130,7 +142,7 @@ impl Criteria {
     }
 
     /// Goes through the blocks `from..=to` until it meets a bound. It always takes the first whole.
-    pub(super) fn search(&self, reader: &Reader<'_>, from: u64, to: u64) -> Result<Found> {
+    pub(super) fn search(&self, reader: &Reader<'_>, from: u64, to: u64) -> Result<Matches> {
         let numbers: Box<dyn Iterator<Item = u64>> = match self.candidates(reader, from, to)? {
             Some(numbers) => Box::new(numbers.into_iter()),
             None => Box::new(from..=to),
@@ -148,7 +160,7 @@ impl Criteria {
             let is_spent = read_bytes > MAX_READ_BYTES || started.elapsed() > TIME_LIMIT;
             if count == MAX_BLOCKS || (count > 0 && is_spent) {
                 let bound = "query exceeds max block range: it may read 10000 blocks, for 5 s";
-                return Ok(Found { logs, rest: Some((number, bound)) });
+                return Ok(Matches { logs, rest: Some((number, bound)) });
             }
             let (before, mut head) = (logs.len(), None);
             for mined in reader.mined(number)? {
@@ -159,6 +171,7 @@ impl Criteria {
                         Some(head) => head,
                         None => head.insert(reader.head(number)?),
                     };
+                    check_block_logs(number, logs.len() + 1 - before)?;
                     data_bytes += log.data.data.len();
                     logs.push(LogObject::new(head, &mined, offset, log));
                 }
@@ -167,10 +180,10 @@ impl Criteria {
             if is_over && (1..logs.len()).contains(&before) {
                 logs.truncate(before);
                 let bound = "query returned more than 10000 results, or 4 MiB of data";
-                return Ok(Found { logs, rest: Some((number, bound)) });
+                return Ok(Matches { logs, rest: Some((number, bound)) });
             }
         }
-        Ok(Found { logs, rest: None })
+        Ok(Matches { logs, rest: None })
     }
 
     /// The blocks that may have a match, if the index can tell. An indexed argument picks out fewer

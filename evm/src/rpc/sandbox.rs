@@ -14,12 +14,12 @@ const MAX_READ_BYTES: usize = 32 << 20;
 const ENTRY_OVERHEAD_BYTES: usize = 128;
 
 /// Gas bounds what one run computes. This bounds what it reads, and how many runs there are.
-pub(super) struct Allowance {
+pub(super) struct ReadBudget {
     deadline: Instant,
     bytes_left: Cell<usize>,
 }
 
-impl Allowance {
+impl ReadBudget {
     pub(super) fn new() -> Self {
         Self { deadline: Instant::now() + TIME_LIMIT, bytes_left: MAX_READ_BYTES.into() }
     }
@@ -40,14 +40,14 @@ impl Allowance {
 
 pub(super) struct Sandbox<'a> {
     base: &'a dyn StateRead,
-    allowance: &'a Allowance,
+    budget: &'a ReadBudget,
     /// What has been read or written.
     entries: RefCell<HashMap<Vec<u8>, Option<Vec<u8>>>>,
 }
 
 impl<'a> Sandbox<'a> {
-    pub(super) fn new(base: &'a dyn StateRead, allowance: &'a Allowance) -> Self {
-        Self { base, allowance, entries: RefCell::default() }
+    pub(super) fn new(base: &'a dyn StateRead, budget: &'a ReadBudget) -> Self {
+        Self { base, budget, entries: RefCell::default() }
     }
 }
 
@@ -56,10 +56,10 @@ impl StateRead for Sandbox<'_> {
         if let Some(value) = self.entries.borrow().get(key) {
             return value.clone().map(Cow::from);
         }
-        self.allowance.check().ok()?;
+        self.budget.check().ok()?;
         let value = self.base.get(key).map(Cow::into_owned);
         let bytes = ENTRY_OVERHEAD_BYTES + value.as_ref().map_or(0, Vec::len);
-        self.allowance.bytes_left.update(|left| left.saturating_sub(bytes));
+        self.budget.bytes_left.update(|left| left.saturating_sub(bytes));
         self.entries.borrow_mut().insert(key.to_vec(), value.clone());
         value.map(Cow::from)
     }

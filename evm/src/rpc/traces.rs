@@ -9,7 +9,7 @@ use super::calls::{Overrides, Trial};
 use super::chain::Reader;
 use super::error::{Error, Result};
 use super::params::{Arguments, quantity};
-use super::sandbox::{Allowance, Sandbox};
+use super::sandbox::{ReadBudget, Sandbox};
 use crate::Evm;
 use crate::change::Approved;
 use crate::machine::Machine;
@@ -80,8 +80,8 @@ pub(super) fn transaction(
     let traced = reader.signed(number, &target)?.environment(target.outcome.from);
 
     reader.state(number - 1, |state| {
-        let allowance = Allowance::new();
-        let mut sandbox = Sandbox::new(state, &allowance);
+        let budget = ReadBudget::new();
+        let mut sandbox = Sandbox::new(state, &budget);
         let mut machine = Machine::new(&evm.engine, &mut sandbox, head.moment);
         for (transaction, _) in earlier {
             if let Some(approved) = Approved::parse(transaction.bytes()) {
@@ -91,12 +91,12 @@ pub(super) fn transaction(
             }
             let sender = senders.next().ok_or_else(damaged)?;
             let run = machine.run(Signed::parse(transaction.bytes())?.environment(sender));
-            allowance.check()?;
+            budget.check()?;
             machine.commit(run.map_err(|_| damaged())?.state);
         }
         let gas_limit = traced.gas_limit;
         let (run, root) = machine.trace(traced, tracer);
-        allowance.check()?;
+        budget.check()?;
         finish(root, gas_limit, &run.map_err(|_| damaged())?)
     })?
 }

@@ -3,7 +3,7 @@
 //! A commit appends a few records for each block, in one atomic write. All that is looked up by a
 //! random key (the state tree, the transaction index, history) follows from those records. It
 //! gathers in memory, goes to disk as sorted runs in the background, and is caught up from the
-//! records at start. `docs/storage.md` has the layout.
+//! records at start. `docs/database.md` has the layout.
 //!
 //! Each part uses only those above it:
 //!

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use fhs_consensus::Validator;
 
 use super::{Code, Findings, some_of};
-use crate::metrics::{Peers, Standing};
+use crate::metrics::{ChainFacts, Peers};
 
 /// A clock that is further off than this is worth a warning. Nothing less can be told from the
 /// time that a status takes to arrive.
@@ -38,7 +38,7 @@ pub(super) struct ChainJudge {
 
 impl ChainJudge {
     /// `target` is the height that the peers are believed to have reached.
-    pub(super) fn examine(&mut self, node: &Standing, target: u64, now: Now, out: &mut Findings) {
+    pub(super) fn examine(&mut self, node: &ChainFacts, target: u64, now: Now, out: &mut Findings) {
         let own = node.chain.epoch().validators().iter().find(|it| node.peers.is_own(it));
         let is_connected = match own {
             Some(_) => {
@@ -61,7 +61,7 @@ impl ChainJudge {
     }
 
     /// Says whether the follower has a way to the validators.
-    fn follower_reach(&mut self, node: &Standing, now: Now, out: &mut Findings) -> bool {
+    fn follower_reach(&mut self, node: &ChainFacts, now: Now, out: &mut Findings) -> bool {
         let (epoch, peers) = (node.chain.epoch(), &node.peers);
         if peers.sees_a_validator(epoch) {
             self.blind_since = None;
@@ -104,7 +104,7 @@ impl ChainJudge {
         is_fed
     }
 
-    fn lag(&mut self, node: &Standing, target: u64, now: Instant, out: &mut Findings) {
+    fn lag(&mut self, node: &ChainFacts, target: u64, now: Instant, out: &mut Findings) {
         let height = node.chain.height().0;
         let lag = target.saturating_sub(height);
         let is_keeping_up =
@@ -124,7 +124,7 @@ impl ChainJudge {
 }
 
 /// Says whether enough validators are connected for a quorum, if all of them could vote.
-fn validator_reach(node: &Standing, out: &mut Findings) -> bool {
+fn validator_reach(node: &ChainFacts, out: &mut Findings) -> bool {
     let (epoch, peers) = (node.chain.epoch(), &node.peers);
     let (weight, quorum, absences) = (peers.voting_weight(epoch), epoch.quorum(), absences(node));
     let missing = some_of(&absences);
@@ -149,7 +149,7 @@ fn validator_reach(node: &Standing, out: &mut Findings) -> bool {
 }
 
 /// Each other validator whose vote is not to be had here, and why.
-fn absences(Standing { chain, peers, .. }: &Standing) -> Vec<String> {
+fn absences(ChainFacts { chain, peers, .. }: &ChainFacts) -> Vec<String> {
     let epoch = chain.epoch();
     let others = epoch.validators().iter().filter(|it| !peers.is_own(it));
     let describe = |validator: &Validator| {
@@ -163,7 +163,7 @@ fn absences(Standing { chain, peers, .. }: &Standing) -> Vec<String> {
 }
 
 /// A peer takes one connection for each key, so a node's copy finds the door shut.
-fn refusals(node: &Standing, is_validator: bool, now: Instant, out: &mut Findings) {
+fn refusals(node: &ChainFacts, is_validator: bool, now: Instant, out: &mut Findings) {
     let is_lasting = |(_, since): &(_, Instant)| now - *since > LASTING_REFUSAL;
     let name = |(key, _)| Peers::name(node.chain.epoch(), key);
     let names: Vec<_> = node.peers.refusals().filter(is_lasting).map(name).collect();
@@ -176,7 +176,7 @@ fn refusals(node: &Standing, is_validator: bool, now: Instant, out: &mut Finding
     }
 }
 
-fn clocks(node: &Standing, is_validator: bool, wall_us: u64, out: &mut Findings) {
+fn clocks(node: &ChainFacts, is_validator: bool, wall_us: u64, out: &mut Findings) {
     let epoch = node.chain.epoch();
     let allowed_us = (epoch.params().max_clock_drift_ms * 1000).max(NOTABLE_SKEW_US);
     let others_ahead_us = node.peers.validators_ahead_us(epoch);
@@ -206,7 +206,7 @@ fn clocks(node: &Standing, is_validator: bool, wall_us: u64, out: &mut Findings)
     }
 }
 
-fn blacklist(node: &Standing, own: &Validator, out: &mut Findings) {
+fn blacklist(node: &ChainFacts, own: &Validator, out: &mut Findings) {
     let summary = node.chain.summary();
     for listing in summary.blacklist.listings(summary.view).filter(|it| it.validator == own.name) {
         let (kind, until) =

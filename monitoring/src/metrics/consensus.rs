@@ -9,8 +9,7 @@ use prometheus::{Gauge, Histogram, IntCounter, IntGauge};
 use super::labels::{By, Objection, Path, Stage};
 use super::peers::Peers;
 use super::primaries::Primaries;
-use super::registrar::{Registrar, SECONDS};
-use super::signed;
+use super::registrar::{Registrar, SECONDS, signed};
 use super::validators::Validators;
 
 /// How many uncommitted blocks are timed at once.
@@ -31,7 +30,7 @@ const BLOCK_BYTES: &[f64] = &[
 const BLOCK_TRANSACTIONS: &[f64] = &[0.0, 1.0, 4.0, 16.0, 64.0, 256.0, 1024.0, 4096.0, 16_384.0];
 
 /// What [`Health`](crate::Health) needs to know of the chain.
-pub(crate) struct Standing {
+pub(crate) struct ChainFacts {
     pub(crate) chain: ChainState,
     pub(crate) peers: Peers,
     /// When the latest block arrived, committed or not, and the time in its header.
@@ -245,7 +244,7 @@ impl Consensus {
         self.waiting_since = waiting.then(|| self.waiting_since.unwrap_or(now));
     }
 
-    pub(super) fn standing(&self, now: Instant) -> Option<Standing> {
+    pub(super) fn standing(&self, now: Instant) -> Option<ChainFacts> {
         let state = self.state.as_ref()?;
         let params = state.epoch().params();
         // Two views may fail at the longest timeout. On an idle chain a failed view can put the
@@ -253,7 +252,7 @@ impl Consensus {
         let patience = Duration::from_millis(2 * params.max_timeout_ms).max(Duration::from_secs(5));
         let idle_patience = Duration::from_millis(3 * params.heartbeat_ms) + patience;
         let since_commit = now - self.committed_at;
-        Some(Standing {
+        Some(ChainFacts {
             chain: state.clone(),
             peers: self.peers.clone(),
             newest_block: self.newest_block,

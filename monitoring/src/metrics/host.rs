@@ -6,8 +6,7 @@ use std::sync::OnceLock;
 use fhs_consensus::NetworkKey;
 use prometheus::{IntGauge, IntGaugeVec};
 
-use super::registrar::Registrar;
-use super::signed;
+use super::registrar::{Registrar, signed};
 
 /// What identifies a running node.
 #[derive(Clone, Copy, Debug)]

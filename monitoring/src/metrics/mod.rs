@@ -16,8 +16,8 @@ use fhs_consensus::{Action, ChainState, NetworkKey, Signers, ValidatorIndex};
 use parking_lot::Mutex;
 use prometheus::{Histogram, IntGauge, TextEncoder};
 
+pub(crate) use self::consensus::ChainFacts;
 use self::consensus::Consensus;
-pub(crate) use self::consensus::Standing;
 use self::host::Host;
 pub use self::host::NodeInfo;
 pub use self::labels::{By, Channel, Direction, Outcome, PeerFault, Refusal, RpcLimit, Stage};
@@ -170,7 +170,7 @@ impl Metrics {
         self.consensus.lock().peers.identity
     }
 
-    pub(crate) fn standing(&self, now: Instant) -> Option<Standing> {
+    pub(crate) fn standing(&self, now: Instant) -> Option<ChainFacts> {
         self.consensus.lock().standing(now)
     }
 }
@@ -179,9 +179,4 @@ impl std::fmt::Debug for Metrics {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         formatter.debug_struct("Metrics").finish_non_exhaustive()
     }
-}
-
-/// Gauges are signed; no height, weight or size comes near the limit.
-fn signed(value: u64) -> i64 {
-    i64::try_from(value).unwrap_or(i64::MAX)
 }

@@ -164,7 +164,7 @@ metrics! {
         pub memtable_bytes: IntGauge =
             gauge("fhs_rocksdb_memtable_bytes", "Memory in RocksDB's write buffers."),
         pub cache_bytes: IntGauge =
-            gauge("fhs_rocksdb_cache_bytes", "Memory in RocksDB's block cache."),
+            gauge("fhs_rocksdb_cache_bytes", "Memory for the state tree's nodes, the transaction filter and RocksDB's block cache."),
         pub pending_compaction_bytes: IntGauge = gauge(
             "fhs_rocksdb_pending_compaction_bytes",
             "What RocksDB estimates that compaction has yet to rewrite."

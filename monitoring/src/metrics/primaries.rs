@@ -35,14 +35,14 @@ pub struct Complaints {
 }
 
 #[derive(Default)]
-struct Record {
+struct Conduct {
     /// How long its last turns took, oldest first.
     turns: VecDeque<Duration>,
     /// What its omissions counted for at the last one, and when that was.
     omissions: Option<(f64, Instant)>,
 }
 
-impl Record {
+impl Conduct {
     fn usual_turn(&self) -> Option<Duration> {
         lower_median(self.turns.iter().copied().collect(), Duration::cmp)
     }
@@ -56,7 +56,7 @@ impl Record {
 
 pub(super) struct Primaries {
     epoch: Option<Arc<Epoch>>,
-    records: BTreeMap<String, Record>,
+    records: BTreeMap<String, Conduct>,
     turn: GaugeVec,
     slow: IntGaugeVec,
     omitting: IntGaugeVec,
@@ -136,7 +136,7 @@ impl Primaries {
     /// blames nobody.
     pub(super) fn complaints(&self, now: Instant) -> Complaints {
         let Some(epoch) = &self.epoch else { return Complaints::default() };
-        let turns = self.records.values().filter_map(Record::usual_turn);
+        let turns = self.records.values().filter_map(Conduct::usual_turn);
         let usual = lower_median(turns.collect(), Duration::cmp).unwrap_or_default();
         let margin = Duration::from_millis(epoch.params().timeout_ms) / SLOW_TIMEOUT_DIVISOR;
         let longest = usual + usual.max(margin);
@@ -144,11 +144,11 @@ impl Primaries {
         let usual = lower_median(omissions.collect(), f64::total_cmp).unwrap_or_default();
         let most_omissions = LEAST_OMISSIONS.max(TIMES_USUAL_OMISSIONS * usual);
 
-        let named = |is_at_fault: &dyn Fn(&Record) -> bool| {
+        let named = |is_at_fault: &dyn Fn(&Conduct) -> bool| {
             let faulty = self.records.iter().filter(|(_, record)| is_at_fault(record));
             faulty.map(|(name, _)| name.clone()).collect()
         };
-        let slow_turns = |record: &Record| record.turns.iter().filter(|&&t| t > longest).count();
+        let slow_turns = |record: &Conduct| record.turns.iter().filter(|&&t| t > longest).count();
         Complaints {
             slow: named(&|record| 2 * slow_turns(record) >= JUDGED_TURNS),
             omitting: named(&|record| record.omissions(now) > most_omissions),

@@ -14,6 +14,11 @@ pub(super) const SECONDS: &[f64] = &[
     10.0, 30.0,
 ];
 
+/// Gauges are signed; no height, weight or size comes near the limit.
+pub(super) fn signed(value: u64) -> i64 {
+    i64::try_from(value).unwrap_or(i64::MAX)
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Registrar(pub(super) Registry);
 

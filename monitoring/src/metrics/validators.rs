@@ -6,14 +6,13 @@ use fhs_consensus::{ChainState, Epoch, Header, Validator, View};
 use prometheus::{Gauge, GaugeVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
 
 use super::peers::Peers;
-use super::registrar::Registrar;
-use super::signed;
+use super::registrar::{Registrar, signed};
 
 /// A longer gap between blocks is an outage, and nobody's miss.
 const LONGEST_BLAMED_GAP: u64 = 256;
 
 /// The counters of one validator, looked up once an epoch.
-struct Tally {
+struct ValidatorCounters {
     proposed: IntCounter,
     missed: IntCounter,
     votes: IntCounter,
@@ -22,7 +21,7 @@ struct Tally {
 
 pub(super) struct Validators {
     epoch: Option<Arc<Epoch>>,
-    tallies: Vec<Tally>,
+    tallies: Vec<ValidatorCounters>,
 
     proposed: IntCounterVec,
     missed: IntCounterVec,
@@ -106,7 +105,7 @@ impl Validators {
                 self.remove_series(name);
             }
         }
-        let tally = |Validator { name, .. }: &Validator| Tally {
+        let tally = |Validator { name, .. }: &Validator| ValidatorCounters {
             proposed: self.proposed.with_label_values(&[name]),
             missed: self.missed.with_label_values(&[name]),
             votes: self.votes.with_label_values(&[name]),

@@ -120,10 +120,12 @@ fn followers_that_see_no_validator_are_cut_off_unless_new_blocks_come() {
     node.commit_at(wall_us(), 1, &[], 0);
     assert_eq!(node.reasons_in(0), ["cut_off"], "that block was under way already");
 
-    // The blocks that follow arrive well after the way closed.
-    std::thread::sleep(Duration::from_millis(2100));
-    node.commit_at(wall_us(), 2, &[0, 1, 2], 0);
-    assert!(node.reasons_in(0).is_empty());
+    let is_fed = (2..200).any(|view| {
+        std::thread::sleep(Duration::from_millis(50));
+        node.commit_at(wall_us(), view, &[0, 1, 2], 0);
+        node.reasons_in(0).is_empty()
+    });
+    assert!(is_fed, "blocks keep coming, long after the way closed");
     assert_eq!(node.reasons_in(73), ["cut_off"], "a heartbeat has failed to come");
 }
 

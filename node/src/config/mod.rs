@@ -13,6 +13,7 @@ use fhs_genesis::Problem;
 use serde::{Deserialize, Serialize};
 
 pub use self::tables::{LogConfig, LogFormat, MempoolConfig, MetricsConfig, StorageConfig};
+use crate::sync::SnapshotPolicy;
 use crate::{NetworkConfig, SyncConfig};
 
 /// A node's settings. Every one has a default, and every listener's default is on loopback.
@@ -44,6 +45,10 @@ impl Config {
             ("rpc.listen", self.rpc.listen),
             ("metrics.listen", self.metrics.listen),
         ]
+    }
+
+    pub(crate) fn snapshot_policy(&self) -> SnapshotPolicy<'_> {
+        SnapshotPolicy { sync: &self.sync, prunes: self.storage.keep_blocks.is_some() }
     }
 
     /// Checks what the settings' types cannot.

@@ -1,9 +1,9 @@
 //! The worker threads that hash and check what clients and peers offer.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bytes::Bytes;
-use fhs_consensus::{Invalid, NetworkKey, SystemTransaction, Transaction};
+use fhs_consensus::{Bucket, Invalid, NetworkKey, SystemTransaction, Transaction};
 use fhs_driver::{Input, Purpose};
 use fhs_ledger::Rejection;
 use fhs_monitoring::{Pulse, Refusal as Label};
@@ -23,8 +23,9 @@ const BATCH_TRANSACTIONS: usize = 512;
 /// What an offered transaction holds in memory besides its bytes.
 pub(super) const OFFER_OVERHEAD_BYTES: usize = 192;
 
-/// How far an [`Allowance`] may be overdrawn, so that a few honest mistakes get their real answer.
-const MAX_DEBT: Duration = Duration::from_secs(5);
+/// False system transactions are small but cost pairings, so they get a tenth of a worker's time,
+/// in microseconds. The burst lets a few honest mistakes have their real answer.
+const WASTE_ALLOWED: Bucket<Instant> = Bucket::new(100_000, 500_000);
 
 /// Where the verdicts on one request go.
 pub(super) type Reply = oneshot::Sender<Vec<Admission>>;
@@ -115,8 +116,7 @@ impl Admissions {
 }
 
 pub(super) fn work(shared: &Shared, pulse: &Pulse) -> Result<(), Error> {
-    let fresh = || Allowance { paid_up: Instant::now() };
-    let (mut for_clients, mut for_peers) = (fresh(), fresh());
+    let (mut for_clients, mut for_peers) = (WASTE_ALLOWED, WASTE_ALLOWED);
     while let Some((payer, requests)) = shared.admissions.next() {
         pulse.beat();
         let started = Instant::now();
@@ -131,7 +131,7 @@ pub(super) fn work(shared: &Shared, pulse: &Pulse) -> Result<(), Error> {
     Ok(())
 }
 
-fn check(shared: &Shared, requests: Vec<Request>, allowance: &mut Allowance) {
+fn check(shared: &Shared, requests: Vec<Request>, allowance: &mut Bucket<Instant>) {
     let mut offers = Vec::with_capacity(requests.iter().map(Request::len).sum());
     requests.iter().for_each(|request| request.add_offers(&mut offers));
     let is_system = |offer: &Offer| SystemTransaction::is_system(offer.transaction.bytes());
@@ -180,37 +180,25 @@ fn is_forgery(verdict: &Admission) -> bool {
     )
 }
 
-/// Holds false system transactions, which are small but cost pairings, to a tenth of a worker's time.
-struct Allowance {
-    /// When the time wasted so far will have been made up for.
-    paid_up: Instant,
-}
-
-impl Allowance {
-    fn spend(&mut self, check: impl FnOnce() -> Result<(), Invalid>) -> Result<(), Refusal> {
-        let started = Instant::now();
-        if self.paid_up > started + MAX_DEBT {
-            return Err(Refusal::Unavailable);
-        }
-        check().map_err(|cause| {
-            self.paid_up = self.paid_up.max(started) + 10 * started.elapsed();
-            Refusal::InvalidSystem(cause)
-        })
-    }
-}
-
 /// The replica has the last word, but false proofs are weeded out here, away from its thread.
 fn admit_system(
     shared: &Shared,
     transaction: &Transaction,
-    allowance: &mut Allowance,
+    allowance: &mut Bucket<Instant>,
 ) -> Result<(), Refusal> {
     if let Whereabouts::Pending { .. } = shared.mempool.whereabouts(&transaction.hash()) {
         return Ok(());
     }
     let transaction = SystemTransaction::parse(transaction).map_err(Refusal::InvalidSystem)?;
     let standing = shared.standing.borrow().clone();
-    allowance.spend(|| standing.committed.verify_system(&transaction, standing.view))?;
+    let started = Instant::now();
+    if allowance.is_spent(started) {
+        return Err(Refusal::Unavailable);
+    }
+    if let Err(cause) = standing.committed.verify_system(&transaction, standing.view) {
+        allowance.charge(started.elapsed().as_micros() as u64, started);
+        return Err(Refusal::InvalidSystem(cause));
+    }
     let (reply, verdict) = oneshot::channel();
     shared.send(Errand::Submit { transaction, reply });
     verdict.blocking_recv().map_err(|_| Refusal::Unavailable)?.map_err(Refusal::InvalidSystem)

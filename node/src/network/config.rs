@@ -6,10 +6,9 @@ use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::num::NonZeroU64;
 use std::str::FromStr;
 
-use fhs_consensus::NetworkKey;
+use fhs_consensus::{Bucket, NetworkKey};
 use serde::{Deserialize, Serialize};
-
-use super::Bucket;
+use tokio::time::Instant;
 
 /// Where a node listens, whom it dials and whom it lets in.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,7 +56,7 @@ impl Default for NetworkConfig {
 
 impl NetworkConfig {
     /// One peer's share of serving, or all strangers'.
-    pub(crate) fn serving_limit(&self) -> Bucket {
+    pub(crate) fn serving_limit(&self) -> Bucket<Instant> {
         let rate = self.serve_bytes_per_second.get();
         Bucket::new(rate, rate / 4)
     }

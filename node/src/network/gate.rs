@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-use fhs_consensus::{Hash, NetworkKey, encode};
+use fhs_consensus::{Bucket, Hash, NetworkKey, encode};
 use fhs_monitoring::PeerFault;
 use libp2p::core::Endpoint;
 use libp2p::core::transport::PortUse;
@@ -22,7 +22,7 @@ use super::handler::Handler;
 use super::muxer::Throttle;
 use super::transport::{Greeting, Judge, network_key, socket_address};
 use super::wire::{Hello, Lane, WIRE_VERSION};
-use super::{Bucket, Link, Role, Shared, status};
+use super::{Link, Role, Shared, status};
 
 /// Of the inbound connections that have yet to say who they are.
 const MAX_HANDSHAKES_PER_ADDRESS: usize = 64;
@@ -57,7 +57,7 @@ impl Expiring {
 /// Keeps peers that try again and again from filling the log.
 struct Warnings {
     warned: Expiring,
-    bucket: Bucket,
+    bucket: Bucket<Instant>,
 }
 
 impl Warnings {
@@ -66,7 +66,7 @@ impl Warnings {
     }
 
     fn is_due(&mut self, key: NetworkKey) -> bool {
-        let is_due = !self.warned.contains(&key) && self.bucket.try_take();
+        let is_due = !self.warned.contains(&key) && self.bucket.try_take(Instant::now());
         if is_due {
             self.warned.insert(key, WARNING_INTERVAL);
         }
@@ -107,7 +107,7 @@ pub(super) struct Gate {
     shared: Arc<Shared>,
     handshakes: HashMap<ConnectionId, IpAddr>,
     max_handshakes: usize,
-    handshake_rate: Bucket,
+    handshake_rate: Bucket<Instant>,
     banned: Expiring,
     warnings: Warnings,
 }
@@ -202,7 +202,7 @@ impl NetworkBehaviour for Gate {
         let from_there = self.handshakes.values().filter(|other| **other == ip).count();
         let has_room =
             self.handshakes.len() < self.max_handshakes && from_there < MAX_HANDSHAKES_PER_ADDRESS;
-        if !has_room || !self.handshake_rate.try_take() {
+        if !has_room || !self.handshake_rate.try_take(Instant::now()) {
             return Err(self.refuse("too many handshakes"));
         }
         self.handshakes.insert(connection, ip);

@@ -6,16 +6,17 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use fhs_consensus::limits::MAX_ENCODED_BLOCK_BYTES;
-use fhs_consensus::{Height, Message, NetworkKey, encode};
+use fhs_consensus::{Bucket, Height, Message, NetworkKey, encode};
 use fhs_driver::Dialect;
 use fhs_monitoring::{Channel, Metrics, PeerTraffic};
 use libp2p::swarm::ConnectionId;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::time::Instant;
 
+use super::Fault;
 use super::command::Command;
 use super::wire::{Hello, Lane, Request, Status};
-use super::{Bucket, Fault};
 
 /// Proposals from one peer that the driver has yet to judge.
 pub(super) const UNJUDGED_PROPOSAL_BYTES: usize = 2 * MAX_ENCODED_BLOCK_BYTES;
@@ -57,7 +58,7 @@ impl Outbox {
 
 /// A rate limit that grows with the chain's pace, as honest traffic does.
 pub(super) struct Allowance {
-    bucket: Bucket,
+    bucket: Bucket<Instant>,
     per_block: u64,
     height: Height,
 }
@@ -71,7 +72,7 @@ impl Allowance {
     pub(super) fn try_take(&mut self, height: Height) -> bool {
         let blocks = height.since(std::mem::replace(&mut self.height, height));
         self.bucket.grant(blocks.saturating_mul(self.per_block));
-        self.bucket.try_take()
+        self.bucket.try_take(Instant::now())
     }
 }
 

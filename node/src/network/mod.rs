@@ -4,7 +4,6 @@
 //! connection is a [`Link`] with one stream for each [`Lane`], which the connection's own task reads
 //! and writes: a message crosses no other task between the caller, the socket and the [`Inbox`].
 
-mod bucket;
 mod command;
 mod config;
 mod dialer;
@@ -37,7 +36,6 @@ use fhs_driver::{Note, Outline, Piece};
 use tokio::runtime::Runtime;
 use tokio::task::JoinSet;
 
-pub(crate) use self::bucket::Bucket;
 use self::command::Command;
 pub(crate) use self::command::Fault;
 pub use self::config::{NetworkConfig, PeerAddress, PeerEntry, PeerSyntaxError};

@@ -8,12 +8,11 @@ use std::io;
 use std::pin::Pin;
 use std::task::{Context, Poll, ready};
 
+use fhs_consensus::Bucket;
 use futures::{AsyncRead, AsyncWrite, FutureExt};
 use libp2p::core::muxing::{StreamMuxer, StreamMuxerEvent};
-use tokio::time::{Sleep, sleep};
+use tokio::time::{Instant, Sleep, sleep};
 use yamux::ConnectionError;
-
-use super::Bucket;
 
 /// The lanes and gossipsub take six each way. A peer that opens more than this loses the connection.
 const MAX_STREAMS: usize = 24;
@@ -82,7 +81,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin> StreamMuxer for Muxer<T> {
 
 /// Limits how fast a connection is read, whatever it carries.
 pub(super) struct Throttle {
-    pub(super) bucket: Bucket,
+    pub(super) bucket: Bucket<Instant>,
     /// Asked when the bucket runs dry, since a stranger may become a validator.
     pub(super) applies: Box<dyn Fn() -> bool + Send>,
 }
@@ -112,7 +111,7 @@ impl<T: AsyncRead + Unpin> AsyncRead for Throttled<T> {
         }
         let count = ready!(Pin::new(&mut this.socket).poll_read(cx, buffer))?;
         if let Some(Throttle { bucket, applies }) = &mut this.throttle
-            && let Some(wait) = bucket.charge(count + READ_COST_BYTES)
+            && let Some(wait) = bucket.charge((count + READ_COST_BYTES) as u64, Instant::now())
         {
             if applies() {
                 this.pause = Some(Box::pin(sleep(wait)));

@@ -1,28 +1,28 @@
 //! Paces the bulk that no view waits for, while our own batches wait for a full uplink.
 
-use std::num::NonZeroU64;
-use std::time::Duration;
-
+use fhs_consensus::Bucket;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
 /// One allowance for all connections. Without a rate, nothing waits.
 #[derive(Default)]
-pub(super) struct Ration(Mutex<Option<(NonZeroU64, Instant)>>);
+pub(super) struct Ration(Mutex<Option<Bucket<Instant>>>);
 
 impl Ration {
     pub(super) fn set(&self, bytes_per_second: Option<u64>) {
-        let mut state = self.0.lock();
-        let free_at = state.map_or_else(Instant::now, |(_, free_at)| free_at);
-        *state = bytes_per_second.and_then(NonZeroU64::new).map(|rate| (rate, free_at));
+        let mut bucket = self.0.lock();
+        match bytes_per_second {
+            Some(rate @ 1..) => bucket.get_or_insert(Bucket::new(rate, 0)).set_rate(rate),
+            _ => *bucket = None,
+        }
     }
 
     /// When `bytes` may be written, if anything is rationed.
     pub(super) fn reserve(&self, bytes: usize) -> Option<Instant> {
-        let mut state = self.0.lock();
-        let (rate, free_at) = state.as_mut()?;
-        let start = Instant::now().max(*free_at);
-        *free_at = start + Duration::from_secs_f64(bytes as f64 / rate.get() as f64);
+        let (mut bucket, now) = (self.0.lock(), Instant::now());
+        let bucket = bucket.as_mut()?;
+        let start = now + bucket.debt(now);
+        bucket.charge(bytes as u64, now);
         Some(start)
     }
 

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
-use fhs_consensus::{ChainState, Epoch, Height, NetworkKey};
+use fhs_consensus::{Bucket, ChainState, Epoch, Height, NetworkKey};
 use fhs_driver::Input;
 use fhs_monitoring::{Metrics, PeerFault};
 use futures::future::BoxFuture;
@@ -17,7 +17,7 @@ use super::link::UNJUDGED_PROPOSAL_BYTES;
 use super::ration::Ration;
 use super::roster::Roster;
 use super::wire::Request;
-use super::{Bucket, Fault, Inbox, Link, NetworkConfig, Role};
+use super::{Fault, Inbox, Link, NetworkConfig, Role};
 
 /// What peers are served from.
 pub(crate) trait Archive: Send + Sync + 'static {
@@ -30,7 +30,7 @@ pub(crate) trait Archive: Send + Sync + 'static {
         network: &'a Shared,
         peer: NetworkKey,
         request: Request,
-        served: &'a mut Bucket,
+        served: &'a mut Bucket<tokio::time::Instant>,
     ) -> BoxFuture<'a, Bytes>;
 }
 

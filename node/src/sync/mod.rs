@@ -23,7 +23,7 @@ use self::download::Downloader;
 use self::progress::Progress;
 pub(crate) use self::progress::SyncStatus;
 pub(crate) use self::serve::Server;
-pub(crate) use self::snapshot::{needs_snapshot, restore_snapshot};
+pub(crate) use self::snapshot::{SnapshotPolicy, needs_snapshot, restore_snapshot};
 use crate::network::{NetworkError, NetworkThreads, Role, Shared};
 
 /// How long we may commit nothing while a peer is ahead, before we download. A peer that is just

@@ -26,7 +26,7 @@ pub(crate) struct SyncStatus {
 }
 
 #[derive(Clone, Copy, Default)]
-struct State {
+struct Position {
     is_downloading: bool,
     is_stranded: bool,
     /// The height claimed by the peer that last sent true blocks, and when it did.
@@ -37,7 +37,7 @@ struct State {
 
 #[derive(Default)]
 pub(crate) struct Progress {
-    state: Mutex<State>,
+    state: Mutex<Position>,
     hurried: Notify,
 }
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use fhs_consensus::{Height, NetworkKey, encode};
+use fhs_consensus::{Bucket, Height, NetworkKey, encode};
 use fhs_ledger::store::Snapshot;
 use fhs_ledger::{Store, StoreError};
 use fhs_monitoring::Channel;
@@ -19,7 +19,7 @@ use tracing::warn;
 use crate::network::wire::{
     Lane, MAX_EPOCH_PROOFS, MAX_RANGE_BLOCKS, RANGE_BYTES, Request, Response,
 };
-use crate::network::{Archive, Bucket, NetworkConfig, Role, Shared};
+use crate::network::{Archive, NetworkConfig, Role, Shared};
 
 /// What a small answer counts as. At the default rate that allows 1,000 requests a second.
 const LEAST_COST_BYTES: usize = 256 << 10;
@@ -43,7 +43,7 @@ pub(crate) struct Server {
     pub(super) store: Arc<Store>,
     known_readers: Arc<Semaphore>,
     stranger_readers: Arc<Semaphore>,
-    strangers_served: Mutex<Bucket>,
+    strangers_served: Mutex<Bucket<Instant>>,
     leases: Mutex<Vec<Lease>>,
 }
 
@@ -94,7 +94,7 @@ impl Archive for Server {
         network: &'a Shared,
         peer: NetworkKey,
         request: Request,
-        served: &'a mut Bucket,
+        served: &'a mut Bucket<Instant>,
     ) -> BoxFuture<'a, Bytes> {
         serve(self, network, peer, request, served).boxed()
     }
@@ -105,7 +105,7 @@ async fn serve(
     network: &Shared,
     peer: NetworkKey,
     request: Request,
-    served: &mut Bucket,
+    served: &mut Bucket<Instant>,
 ) -> Bytes {
     let is_stranger = network.role(&peer) == Role::Stranger;
     let readers = if is_stranger { &server.stranger_readers } else { &server.known_readers };
@@ -125,8 +125,11 @@ async fn serve(
     let frame = found.unwrap_or_else(|| encode(&Response::Unavailable));
 
     let cost = frame.len().max(LEAST_COST_BYTES);
-    let wait =
-        if is_stranger { server.strangers_served.lock().charge(cost) } else { served.charge(cost) };
+    let wait = if is_stranger {
+        server.strangers_served.lock().charge(cost as u64, Instant::now())
+    } else {
+        served.charge(cost as u64, Instant::now())
+    };
     if let Some(wait) = wait {
         network.metrics.network.throttled[Channel::Sync].inc();
         sleep(wait).await;

@@ -14,8 +14,7 @@ use super::Syncer;
 use super::progress::record_metrics;
 use super::restorer::{Restorer, blocking};
 use super::trust::Lineage;
-use super::{SnapshotMode, pruned_past};
-use crate::Config;
+use super::{SnapshotMode, SyncConfig, pruned_past};
 use crate::network::addresses;
 
 /// How long a node that is starting waits to hear whether its peers have the blocks that it needs.
@@ -27,29 +26,35 @@ const SURVEY_STEP: Duration = Duration::from_millis(10);
 const STRANDED_SECONDS: u32 = 3;
 const SECONDS_BETWEEN_ERRORS: u32 = 60;
 
+/// The settings that decide whether to take a snapshot.
+#[derive(Clone, Copy)]
+pub(crate) struct SnapshotPolicy<'a> {
+    pub(crate) sync: &'a SyncConfig,
+    pub(crate) prunes: bool,
+}
+
 /// Whether a snapshot may take the place of the blocks in the store.
-fn may_replace(syncer: &Syncer, config: &Config) -> bool {
-    let is_archive = config.storage.keep_blocks.is_none()
-        && syncer.network.height() > Height(0)
-        && syncer.store.oldest() <= Height(1);
-    match config.sync.snapshot {
+fn may_replace(syncer: &Syncer, policy: SnapshotPolicy<'_>) -> bool {
+    let is_archive =
+        !policy.prunes && syncer.network.height() > Height(0) && syncer.store.oldest() <= Height(1);
+    match policy.sync.snapshot {
         SnapshotMode::Auto => !is_archive,
         SnapshotMode::Always => true,
         SnapshotMode::Never => false,
     }
 }
 
-/// Replaces the store's chain by a verified snapshot, if one is half restored, `config` asks for
+/// Replaces the store's chain by a verified snapshot, if one is half restored, `policy` asks for
 /// one, or the peers have pruned what we need. Says whether it did. Safe to cancel.
 ///
 /// Call it while nothing commits to the store.
 pub(crate) async fn restore_snapshot(
     syncer: &Arc<Syncer>,
-    config: &Config,
+    policy: SnapshotPolicy<'_>,
     genesis: &Genesis,
 ) -> Result<bool, StoreError> {
-    let sync = &config.sync;
-    if !may_replace(syncer, config) {
+    let sync = policy.sync;
+    if !may_replace(syncer, policy) {
         return Ok(false);
     }
     let (store, height) = (syncer.store.clone(), syncer.network.height());
@@ -70,9 +75,9 @@ pub(crate) async fn restore_snapshot(
     Ok(is_restored)
 }
 
-/// Resolves once a running node has fallen behind what its peers keep, if `config` lets a snapshot
+/// Resolves once a running node has fallen behind what its peers keep, if `policy` lets a snapshot
 /// mend that. If not, it tells the operator what to do.
-pub(crate) async fn needs_snapshot(syncer: &Syncer, config: &Config) {
+pub(crate) async fn needs_snapshot(syncer: &Syncer, policy: SnapshotPolicy<'_>) {
     let mut seconds = 0;
     loop {
         sleep(Duration::from_secs(1)).await;
@@ -85,7 +90,7 @@ pub(crate) async fn needs_snapshot(syncer: &Syncer, config: &Config) {
         if seconds % SECONDS_BETWEEN_ERRORS != STRANDED_SECONDS {
             continue;
         }
-        if may_replace(syncer, config) {
+        if may_replace(syncer, policy) {
             warn!(%height, %oldest, "the peers have pruned the next block; restarting to fetch a snapshot");
             return;
         }

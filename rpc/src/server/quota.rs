@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
+use fhs_consensus::Bucket;
 use fhs_monitoring::{Metrics, RpcLimit};
 use parking_lot::Mutex;
 
@@ -27,8 +28,6 @@ pub(super) const CALL_BYTES: usize = 2048;
 pub(super) fn request_cost(bytes: usize) -> usize {
     2 * bytes + CALL_BYTES
 }
-
-const BURST: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Resource {
@@ -62,9 +61,7 @@ pub(super) struct Quotas {
 /// What one client has in use.
 struct ClientUsage {
     usage: Usage,
-    /// When its calls so far would have been made at the allowed rate. This one instant is the whole
-    /// rate limiter, which is ours because a batch must be able to overdraw it.
-    paid_until: Mutex<Instant>,
+    calls: Mutex<Bucket<Instant>>,
 }
 
 impl Quotas {
@@ -80,8 +77,9 @@ impl Quotas {
             if clients.len() >= REMEMBERED_CLIENTS + self.config.max_connections.get() as usize {
                 clients.retain(|_, client| Arc::strong_count(client) > 1);
             }
+            let rate = self.config.max_client_calls_per_second.get().into();
             let fresh =
-                || ClientUsage { usage: Usage::default(), paid_until: Mutex::new(Instant::now()) };
+                || ClientUsage { usage: Usage::default(), calls: Bucket::new(rate, rate).into() };
             clients.entry(client_of(address)).or_insert_with(|| Arc::new(fresh())).clone()
         });
         Quota { all: self.clone(), client }
@@ -153,20 +151,19 @@ impl Quota {
     pub(super) fn pace(&self, calls: usize) -> Result<(), RpcError> {
         let Some(client) = &self.client else { return Ok(()) };
         let (now, rate) = (Instant::now(), self.all.config.max_client_calls_per_second.get());
-        let mut paid_until = client.paid_until.lock();
-        if *paid_until >= now + BURST {
+        let mut bucket = client.calls.lock();
+        if bucket.is_spent(now) {
             let message = format!("over {rate} calls a second (rpc.max_client_calls_per_second)");
             return Err(self.all.refuse(RpcLimit::Busy, ErrorKind::RateLimited, message));
         }
-        *paid_until = paid_until.max(now) + Duration::from_secs(calls as u64) / rate;
+        bucket.charge(calls as u64, now);
         Ok(())
     }
 
     /// Counts `calls` that have been let through already.
     pub(super) fn charge(&self, calls: usize) {
         if let Some(client) = &self.client {
-            let rate = self.all.config.max_client_calls_per_second.get();
-            *client.paid_until.lock() += Duration::from_secs(calls as u64) / rate;
+            client.calls.lock().charge(calls as u64, Instant::now());
         }
     }
 }

@@ -59,7 +59,13 @@ pub fn cluster(options: &Options) -> Cluster {
     let builder = Cluster::builder(&options.binary).validators(options.validators).followers(1);
     let builder = builder.protocol(&options.protocol);
     let cluster = match options.application.as_str() {
-        Evm::NAME => crate::evm::with_notebook(builder),
+        Evm::NAME => {
+            let file = crate::evm::notebook_genesis();
+            builder
+                .app(Evm::NAME)
+                .arguments(&["--evm-genesis", &file.path().to_string_lossy()])
+                .init()
+        }
         _ => builder.param("flat_fee", 7).param("byte_fee", 1).init(),
     };
     for node in cluster.nodes() {

@@ -25,7 +25,8 @@ use tokio::sync::{mpsc, oneshot};
 
 pub use self::liar::Liar;
 pub use self::offences::Traitor;
-pub use self::siege::{Attack, Siege};
+pub use self::renegade::Attack;
+pub use self::siege::Siege;
 use self::tasks::{Behaviour, Connection};
 use crate::{Node, wait_for, wait_until};
 

@@ -15,7 +15,7 @@ use fhs_consensus::{
     encode,
 };
 
-use super::{Attack, Control, Heard, Lane, Request, Response, Status, Traitor};
+use super::{Control, Heard, Lane, Request, Response, Status, Traitor};
 
 /// Just under what a node takes from one peer.
 const FLOOD_EVERY: Duration = Duration::from_micros(10_100);
@@ -23,6 +23,32 @@ const REDIAL_EVERY: Duration = Duration::from_millis(250);
 /// How long the chain must have been quiet to count as idle.
 const IDLE_AFTER: Duration = Duration::from_millis(100);
 const RANGE_BLOCKS: u16 = 64;
+
+/// What one validator can try on a timely network.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Attack {
+    /// Send one node 99 signed headers a second, for a far-off view and with a false AggQC
+    Flood,
+    /// Hand in proof against itself that is about to expire, and then equivocate
+    Decoy,
+    /// Hide its blocks and their QCs from the next primary
+    Hide,
+    /// Give all validators but an idle primary some work
+    Whisper,
+    /// Stamp its blocks as far ahead as it may and vote for no others, while one clock is slow
+    StampAhead,
+    /// Wait half the timeout before each proposal
+    Dawdle,
+    /// Propose only empty blocks
+    Omit,
+}
+
+impl Attack {
+    /// Whether it needs a chain that comes to rest.
+    pub fn needs_rest(self) -> bool {
+        matches!(self, Self::Hide | Self::Whisper)
+    }
+}
 
 /// What the renegade has done so far.
 #[derive(Default)]

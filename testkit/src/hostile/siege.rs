@@ -5,37 +5,11 @@ use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
 use super::Traitor;
-use super::renegade::{Renegade, Tally};
+use super::renegade::{Attack, Renegade, Tally};
 use crate::{Builder, Clock, Cluster, Node, Value, json};
 
 /// Short, so that a young chain has views whose proofs are about to expire.
 const EVIDENCE_VIEWS: u64 = 8;
-
-/// What one validator can try on a timely network.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Attack {
-    /// Send one node 99 signed headers a second, for a far-off view and with a false AggQC
-    Flood,
-    /// Hand in proof against itself that is about to expire, and then equivocate
-    Decoy,
-    /// Hide its blocks and their QCs from the next primary
-    Hide,
-    /// Give all validators but an idle primary some work
-    Whisper,
-    /// Stamp its blocks as far ahead as it may and vote for no others, while one clock is slow
-    StampAhead,
-    /// Wait half the timeout before each proposal
-    Dawdle,
-    /// Propose only empty blocks
-    Omit,
-}
-
-impl Attack {
-    /// Whether it needs a chain that comes to rest.
-    pub fn needs_rest(self) -> bool {
-        matches!(self, Self::Hide | Self::Whisper)
-    }
-}
 
 /// The honest nodes and their attacker. Dropping it stops them all.
 pub struct Siege {

@@ -13,7 +13,7 @@ use serde_json::json;
 pub(super) const DEVNET_FILE: &str = "evm.json";
 
 #[derive(Deserialize)]
-struct Entry {
+struct ListedKey {
     private_key: B256,
 }
 
@@ -31,7 +31,7 @@ pub(super) fn to_text(wallets: &[Wallet]) -> String {
 pub(super) fn read(path: &Path) -> anyhow::Result<Vec<Wallet>> {
     let text = text::read(path, text::SMALL_FILE_BYTES)?;
     let entries = match text.trim().parse() {
-        Ok(private_key) => vec![Entry { private_key }],
+        Ok(private_key) => vec![ListedKey { private_key }],
         Err(_) => serde_json::from_str(&text).unwrap_or_default(),
     };
     let wallets: Option<Vec<_>> = entries.iter().map(|it| Wallet::new(it.private_key)).collect();

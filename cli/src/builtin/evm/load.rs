@@ -18,7 +18,7 @@ use rayon::prelude::*;
 use serde::de::IgnoredAny;
 use serde_json::Value;
 
-use super::{keys, next_call, rules};
+use super::{keys, rules};
 use crate::exit::Exit;
 use crate::plugin::{Delivery, Load, Workload, Workloads};
 
@@ -103,6 +103,20 @@ async fn fund(load: &Load<'_>, funder: &Wallet, addresses: &[Address]) -> anyhow
         }
     }
     Ok(Call { to, gas: token::TRANSFER_GAS, ..base })
+}
+
+/// A call with the chain's id and price, and the wallet's next nonce.
+pub(super) async fn next_call(client: &Client, wallet: &Wallet) -> anyhow::Result<Call> {
+    let none = [(); 0];
+    let chain_id: U64 = client.call("eth_chainId", &none).await?;
+    let price: U64 = client.call("eth_gasPrice", &none).await?;
+    let nonce: U64 = client.call("eth_getTransactionCount", &(wallet.address(), "pending")).await?;
+    Ok(Call {
+        chain_id: chain_id.to(),
+        nonce: nonce.to(),
+        gas_price: price.to(),
+        ..Call::default()
+    })
 }
 
 /// Gives the height at which it succeeded.

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use clap::{Arg, ArgMatches};
 use fhs_consensus::Transaction;
-use fhs_evm::primitives::{U64, U256};
+use fhs_evm::primitives::U256;
 use fhs_evm::{Call, Evm, GenesisAccount, Settings};
 use fhs_genesis::Genesis;
 use fhs_ledger::Application;
@@ -90,7 +90,7 @@ impl Plugin for EvmPlugin {
     ) -> LocalBoxFuture<'a, anyhow::Result<Transaction>> {
         async {
             let wallets = keys::read(&devnet.account_file(keys::DEVNET_FILE))?;
-            let (call, to) = (next_call(&devnet.client, &wallets[0]).await?, wallets.last());
+            let (call, to) = (load::next_call(&devnet.client, &wallets[0]).await?, wallets.last());
             let to = to.map(|wallet| wallet.address());
             Ok(wallets[0].sign(Call { to, value: U256::from(1), gas: 21_000, ..call }))
         }
@@ -103,18 +103,4 @@ impl Plugin for EvmPlugin {
     ) -> LocalBoxFuture<'a, anyhow::Result<Workloads>> {
         load::prepare(load).boxed_local()
     }
-}
-
-/// A call with the chain's id and price, and the wallet's next nonce.
-async fn next_call(client: &fhs_rpc::Client, wallet: &fhs_evm::Wallet) -> anyhow::Result<Call> {
-    let none = [(); 0];
-    let chain_id: U64 = client.call("eth_chainId", &none).await?;
-    let price: U64 = client.call("eth_gasPrice", &none).await?;
-    let nonce: U64 = client.call("eth_getTransactionCount", &(wallet.address(), "pending")).await?;
-    Ok(Call {
-        chain_id: chain_id.to(),
-        nonce: nonce.to(),
-        gas_price: price.to(),
-        ..Call::default()
-    })
 }

@@ -13,7 +13,7 @@ use crate::store::tables::{RESERVED_PREFIX, StateVersion, lead};
 use crate::{State, StateRead};
 
 /// A key that has been read or written.
-struct Slot {
+struct Touched {
     key_hash: Hash,
     old: Option<Leaf>,
     /// `Some(None)` is a deletion.
@@ -24,7 +24,7 @@ struct Slot {
 pub(crate) struct WorkingState<'a, S> {
     source: &'a S,
     /// Senders choose these keys, so unlike our other maps this needs a hash that resists them.
-    slots: RefCell<HashMap<Vec<u8>, Slot>>,
+    slots: RefCell<HashMap<Vec<u8>, Touched>>,
     latch: Latch,
 }
 
@@ -44,24 +44,27 @@ impl<'a, S: StateVersion> WorkingState<'a, S> {
         }
     }
 
-    fn with_slot<T>(&self, key: &[u8], visit: impl FnOnce(&mut Slot) -> T) -> T {
+    fn with_slot<T>(&self, key: &[u8], visit: impl FnOnce(&mut Touched) -> T) -> T {
         let mut slots = self.slots.borrow_mut();
         if let Some(slot) = slots.get_mut(key) {
             return visit(slot);
         }
         let key_hash = Hash::of(key);
         let old = self.latch.note(tree::get(self.source, &key_hash));
-        visit(slots.entry(key.to_vec()).or_insert(Slot { key_hash, old, written: None }))
+        visit(slots.entry(key.to_vec()).or_insert(Touched { key_hash, old, written: None }))
     }
 
     /// The writes that made a difference, in order of key hash.
     pub(crate) fn into_changes(self) -> Result<Vec<Change>> {
         let slots = self.latch.release(self.slots.into_inner())?;
         let mut changes = Vec::with_capacity(slots.len());
-        changes.extend(slots.into_iter().filter_map(|(key, Slot { key_hash, old, written })| {
-            let change = Change { key_hash, key, old: old.map(|it| it.content()), new: written? };
-            (change.new_leaf() != old).then_some(change)
-        }));
+        changes.extend(slots.into_iter().filter_map(
+            |(key, Touched { key_hash, old, written })| {
+                let change =
+                    Change { key_hash, key, old: old.map(|it| it.content()), new: written? };
+                (change.new_leaf() != old).then_some(change)
+            },
+        ));
         changes.sort_by_cached_key(|change| (lead(&change.key_hash), change.key_hash));
         Ok(changes)
     }
