@@ -104,7 +104,7 @@ pub(crate) fn binary(given: Option<&Path>) -> Result<PathBuf> {
 /// We only ever filter packets where no other traffic can be.
 pub(crate) fn has_only_loopback() -> Result<bool> {
     let links = Command::new("ip").args(["-oneline", "link", "show", "up"]).output()?;
-    Ok(String::from_utf8_lossy(&links.stdout).lines().count() == 1)
+    Ok(String::from_utf8_lossy(&links.stdout).lines().count() <= 1)
 }
 
 /// Of `runs` reports, the one whose `key` is the median.
