@@ -109,14 +109,19 @@ impl Header {
 
     /// The part of [`Header::verify_justification`] that needs no signature check.
     pub(crate) fn check_justifying_views(&self, epoch: &Epoch) -> Result<(), Invalid> {
+        self.check_views(epoch.spec(), self.parent.view() == epoch.anchor().view)
+    }
+
+    /// The same, given whether this may be its epoch's first block. The basic variant lets only that
+    /// one go without an AggQC.
+    pub(crate) fn check_views(&self, spec: &Spec, is_first: bool) -> Result<(), Invalid> {
         let (view, parent) = (self.view, self.parent.view());
         ensure(parent < view, Invalid::ParentNotEarlier { view, parent })?;
         let Some(agg_qc) = &self.agg_qc else {
-            let is_first = parent == epoch.anchor().view;
-            let may_omit = epoch.spec().protocol() == Protocol::Pipelined || is_first;
+            let may_omit = spec.protocol() == Protocol::Pipelined || is_first;
             return ensure(may_omit && parent + 1 == view, Invalid::MissingAggQc { view, parent });
         };
-        let is_fresh = agg_qc.view + 1 == view || !epoch.spec().enforces(Rule::FreshAggQc);
+        let is_fresh = agg_qc.view + 1 == view || !spec.enforces(Rule::FreshAggQc);
         ensure(is_fresh, Invalid::StaleAggQc { view, agg_qc: agg_qc.view })?;
         let highest = agg_qc.highest();
         ensure(parent >= highest, Invalid::ParentBelowHighQc { parent, highest })

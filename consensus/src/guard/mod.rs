@@ -76,7 +76,7 @@ impl Guard {
     pub fn sign(&mut self, request: SigningRequest) -> Result<Unsynced, SigningRefusal> {
         let keys = self.keys.0.iter().find(|keys| keys.vote_key() == request.key);
         let keys = keys.ok_or(SigningRefusal::UnknownKey)?.clone();
-        check_grounds(&request)?;
+        check_grounds(&self.spec, &request)?;
         let (round, mark) = (request.round(), self.record.mark());
         let SigningRequest { high_qc, entry, subject, .. } = request;
         let signed = match subject {
@@ -159,9 +159,10 @@ impl Guard {
     }
 }
 
-/// The certificates must lead to the request's view (rules 6 and 7), and a vote must come with the
-/// QC that it rests on, since that is what its record has to keep (rule 5).
-fn check_grounds(request: &SigningRequest) -> Result<(), SigningRefusal> {
+/// The certificates must lead to the request's view (rules 6 and 7), a header's own must justify it
+/// (rule 2), and a vote must come with the QC that it rests on, since that is what its record has to
+/// keep (rule 5).
+fn check_grounds(spec: &Spec, request: &SigningRequest) -> Result<(), SigningRefusal> {
     let (SigningRequest { high_qc, entry, subject, .. }, round) = (request, request.round());
     let has_entered = match entry {
         Some(agg_qc) => agg_qc.view + 1 == round.view && agg_qc.highest() <= high_qc.view(),
@@ -169,7 +170,7 @@ fn check_grounds(request: &SigningRequest) -> Result<(), SigningRefusal> {
     };
     let is_based = match subject {
         Subject::Proposal(header) | Subject::Vote { header, phase: Phase::Prepare, .. } => {
-            header.parent.view() <= high_qc.view()
+            header.check_views(spec, true).is_ok() && header.parent.view() <= high_qc.view()
         }
         Subject::Vote { header, phase: Phase::Precommit, .. } => {
             high_qc.ballot == header.ballot(high_qc.ballot.phase)

@@ -110,8 +110,8 @@ fn no_claim_is_below_a_qc_that_a_vote_rested_on() {
 fn a_vote_by_a_caller_that_lags_does_not_lower_the_recorded_qc() {
     let mut guard = guard(SafetyRecord::default());
     drop(guard.sign(vote(5, 1)).unwrap());
-    let on_older = Box::new(Header { parent: qc(2), ..*header(7, 1) });
     let entry = new_view(7, 2).entry;
+    let on_older = Box::new(Header { parent: qc(2), agg_qc: entry.clone(), ..*header(7, 1) });
     drop(guard.sign(SigningRequest { entry, ..vote_on(qc(2), on_older, Phase::Prepare) }).unwrap());
     assert_eq!(guard.record().high_qc, Some(qc(4)));
 }
@@ -136,6 +136,24 @@ fn a_request_needs_its_key_and_the_certificates_that_it_rests_on() {
     ];
     for request in groundless {
         assert_refuses(&mut guard, request, SigningRefusal::Groundless { round: round(5) });
+    }
+}
+
+#[test]
+fn a_header_that_its_own_certificates_do_not_justify_is_neither_proposed_nor_voted_for() {
+    let agg_qc = |view: u64, claim| {
+        new_view(view + 1, 0).entry.map(|agg_qc| AggQc { claims: vec![View(claim)], ..agg_qc })
+    };
+    for (agg_qc, is_justified) in
+        [(None, false), (agg_qc(3, 2), false), (agg_qc(4, 3), false), (agg_qc(4, 2), true)]
+    {
+        let header = Box::new(Header { parent: qc(2), agg_qc, ..*header(5, 1) });
+        let proposal = request(qc(4), Subject::Proposal(header.clone()));
+        for request in [proposal, vote_on(qc(4), header, Phase::Prepare)] {
+            let refusal = guard(SafetyRecord::default()).sign(request).err();
+            let groundless = SigningRefusal::Groundless { round: round(5) };
+            assert_eq!(refusal, (!is_justified).then_some(groundless));
+        }
     }
 }
 
