@@ -81,6 +81,15 @@ impl Node {
         methods: Methods,
         halt_height: Option<u64>,
     ) -> Result<Self, Error> {
+        Self::start_parts(launch, methods, halt_height, Arc::default()).await
+    }
+
+    async fn start_parts(
+        launch: Launch,
+        methods: Methods,
+        halt_height: Option<u64>,
+        claims: Arc<sync::Claims>,
+    ) -> Result<Self, Error> {
         let Launch { home, genesis, mut config, keys, application } = launch;
         if application.name() != genesis.application {
             let found = application.name().to_owned();
@@ -132,7 +141,8 @@ impl Node {
             archive: server.clone(),
             metrics: metrics.clone(),
         })?;
-        let syncer = sync::Syncer::start(network.shared().clone(), server, &mut network_threads);
+        let syncer =
+            sync::Syncer::start(network.shared().clone(), server, claims, &mut network_threads);
         sync::restore_snapshot(&syncer, config.snapshot_policy(), &genesis).await?;
 
         let Recovered { committed, proof, results, tree, safety, pending, .. } = store.recover()?;
@@ -221,25 +231,30 @@ impl Node {
     /// stops every part.
     pub async fn run_until(mut self, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
         let mut shutdown = std::pin::pin!(shutdown);
-        let methods = self.methods.clone();
+        let (methods, claims) = (self.methods.clone(), self.shared.syncer.claims.clone());
         while let Some(launch) = self.run(&mut shutdown).await? {
             tokio::select! {
                 () = &mut shutdown => break,
-                node = Self::start_again(launch, &methods) => self = node?,
+                node = Self::start_again(launch, &methods, &claims) => self = node?,
             }
         }
         Ok(())
     }
 
     /// The parts that were stopped let go of their ports and locks only as their last tasks end.
-    async fn start_again(launch: Launch, methods: &Methods) -> Result<Self, Error> {
+    async fn start_again(
+        launch: Launch,
+        methods: &Methods,
+        claims: &Arc<sync::Claims>,
+    ) -> Result<Self, Error> {
+        let start = || Self::start_parts(launch.clone(), methods.clone(), None, claims.clone());
         for _ in 0..RESTART_ATTEMPTS {
             tokio::time::sleep(RESTART_PAUSE).await;
-            if let Ok(node) = Self::start_with(launch.clone(), methods.clone()).await {
+            if let Ok(node) = start().await {
                 return Ok(node);
             }
         }
-        Self::start_with(launch, methods.clone()).await
+        start().await
     }
 
     /// Gives what to start again from if it stopped for a snapshot, which only a start can take.

@@ -118,6 +118,7 @@ impl Downloader {
                         break;
                     }
                     self.letdowns.remove(&link.key);
+                    syncer.progress.set_stranded(false);
                     syncer.network.metrics.sync.blocks.inc_by(count);
                     link.claim().inspect(|(_, newest)| syncer.progress.credit(*newest));
                 }
@@ -209,6 +210,7 @@ impl Downloader {
         peer.rests_until = now + (FIRST_REST * (1 << peer.count.min(16))).min(LONGEST_REST);
         peer.count = peer.count.saturating_add(1);
         let syncer = &self.syncer;
+        syncer.claims.note_failure(&syncer.network, key);
         self.letdowns.retain(|key, _| {
             syncer.network.link(key).is_some() || syncer.network.role(key) != Role::Stranger
         });

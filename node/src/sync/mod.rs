@@ -1,13 +1,16 @@
 //! Getting the chain from peers, and serving it to them: single blocks, ranges and snapshots.
 
+mod claims;
 mod config;
 mod download;
 mod fetch;
+mod leases;
 mod plan;
 mod progress;
 mod restorer;
 mod serve;
 mod snapshot;
+mod sources;
 mod trust;
 
 use std::sync::{Arc, OnceLock};
@@ -18,6 +21,7 @@ use fhs_ledger::Store;
 use futures::future::BoxFuture;
 use tokio::time::{sleep, timeout};
 
+pub(crate) use self::claims::Claims;
 pub use self::config::{SnapshotMode, SyncConfig};
 use self::download::Downloader;
 use self::progress::Progress;
@@ -57,6 +61,7 @@ pub(crate) struct Syncer {
     network: Arc<Shared>,
     store: Arc<Store>,
     progress: Progress,
+    pub(crate) claims: Arc<Claims>,
     sink: OnceLock<Arc<dyn Sink>>,
 }
 
@@ -65,10 +70,11 @@ impl Syncer {
     pub(crate) fn start(
         network: Arc<Shared>,
         server: Arc<Server>,
+        claims: Arc<Claims>,
         threads: &mut NetworkThreads,
     ) -> Arc<Self> {
         let (store, progress, sink) = (server.store.clone(), Progress::default(), OnceLock::new());
-        let syncer = Arc::new(Self { network, store, progress, sink });
+        let syncer = Arc::new(Self { network, store, progress, claims, sink });
         threads.spawn(keep_up(syncer.clone()));
         threads.spawn(do_chores(syncer.clone(), server));
         syncer
@@ -96,11 +102,15 @@ impl Syncer {
         self.progress.hurry();
         self.network.peer_is_ahead.notify_one();
     }
+
+    fn pruned_past(&self) -> Option<Height> {
+        self.claims.pruned_past(&self.network)
+    }
 }
 
 async fn do_chores(syncer: Arc<Syncer>, server: Arc<Server>) -> NetworkError {
     loop {
-        server.release_idle_snapshots();
+        server.leases.tidy();
         progress::record_metrics(&syncer);
         sleep(RECHECK).await;
     }
@@ -111,14 +121,13 @@ async fn keep_up(syncer: Arc<Syncer>) -> NetworkError {
     let mut downloader = Downloader::new(syncer.clone());
     loop {
         let height = syncer.network.height();
+        let is_stranded = syncer.sink.get().is_some() && syncer.pruned_past().is_some();
+        syncer.progress.set_stranded(is_stranded);
         let (Some(sink), Some(target)) = (syncer.sink.get(), downloader.best_claim(height + 1))
         else {
-            let is_stranded = syncer.sink.get().is_some() && pruned_past(&syncer, height).is_some();
-            syncer.progress.set_stranded(is_stranded);
             drop(timeout(RECHECK, syncer.network.peer_is_ahead.notified()).await);
             continue;
         };
-        syncer.progress.set_stranded(false);
         let hears_validators = {
             let roster = syncer.network.roster();
             roster.ready().any(|link| roster.role(&link.key) == Role::Validator)
@@ -134,16 +143,4 @@ async fn keep_up(syncer: Arc<Syncer>) -> NetworkError {
             downloader.catch_up(sink.as_ref()).await;
         }
     }
-}
-
-/// The oldest block to be had, if the chain is past `height` and no known peer has the next block.
-fn pruned_past(syncer: &Syncer, height: Height) -> Option<Height> {
-    let roster = syncer.network.roster();
-    let known = roster.ready().filter(|link| roster.role(&link.key) != Role::Stranger);
-    let (ahead, level): (Vec<_>, Vec<_>) =
-        known.filter_map(|link| link.claim()).partition(|(_, newest)| *newest > height);
-    // One peer's word does not stand against others that are no further than we are.
-    let is_behind = level.is_empty() || roster.vouched_height() > Some(height);
-    let oldest = ahead.into_iter().map(|(oldest, _)| oldest).min();
-    oldest.filter(|oldest| is_behind && *oldest > height + 1)
 }

@@ -1,11 +1,13 @@
 //! Fetching a snapshot. The store checks each chunk, and remembers how far it got.
 
-use std::collections::VecDeque;
+use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::Duration;
 
+use fhs_consensus::{Hash, NetworkKey};
 use fhs_ledger::StoreError;
-use fhs_ledger::store::Restore;
+use fhs_ledger::store::{Manifest, Restore};
+use fhs_monitoring::PeerFault;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep, timeout, timeout_at};
@@ -13,17 +15,16 @@ use tracing::{info, warn};
 
 use super::Syncer;
 use super::fetch::{ask, wrong_kind};
-use super::pruned_past;
+use super::sources::Sources;
 use super::trust::Lineage;
 use crate::network::wire::{Request, Response};
-use crate::network::{Fault, Link, Role};
+use crate::network::{Fault, Link};
 
-/// How many peers a snapshot is sought from, and how long the rest get once one has answered.
-const MAX_SOURCES: usize = 8;
+/// How long the other peers get once one has answered.
 const STRAGGLER_WAIT: Duration = Duration::from_secs(2);
 
-/// While there are other sources, one that takes longer than this over a chunk is passed over.
-const CHUNK_PATIENCE: Duration = Duration::from_secs(10);
+/// Every chunk but the last holds this much. A true one that is shorter only wastes our time.
+const LEAST_CHUNK_BYTES: usize = 1 << 20;
 
 /// How often the peers are asked for the rest of a snapshot before we start on a newer one.
 const RESUME_ROUNDS: u32 = 5;
@@ -35,15 +36,21 @@ const RETRY: Duration = Duration::from_secs(1);
 const LOG_INTERVAL: Duration = Duration::from_secs(2);
 const WARNING_INTERVAL: Duration = Duration::from_secs(30);
 
+type Offer = (Manifest, Arc<Link>);
+
 pub(super) struct Restorer<'a> {
     syncer: &'a Arc<Syncer>,
     lineage: Lineage,
+    sources: Sources<'a>,
+    /// The peer whose manifest we are following, unless that was before a restart.
+    offered_by: Option<NetworkKey>,
     logged_at: Option<Instant>,
 }
 
 impl<'a> Restorer<'a> {
     pub(super) fn new(syncer: &'a Arc<Syncer>, lineage: Lineage) -> Self {
-        Self { syncer, lineage, logged_at: None }
+        let sources = Sources::new(&syncer.network);
+        Self { syncer, lineage, sources, offered_by: None, logged_at: None }
     }
 
     /// Goes on until a snapshot is installed, or blocks turn out to do, and says which. If the
@@ -60,14 +67,15 @@ impl<'a> Restorer<'a> {
         let mut warn_at = Instant::now() + 3 * RETRY;
         let mut idle_rounds = 0;
         loop {
-            let is_needed =
-                is_asking || pruned_past(self.syncer, self.syncer.network.height()).is_some();
+            let is_needed = is_asking || self.syncer.pruned_past().is_some();
             if unfinished.is_none() && !is_needed && self.has_blocks() {
                 return Ok(false);
             }
             self.learn_epochs().await;
             if unfinished.is_none() && self.lineage.missing_checkpoint.is_none() {
-                (unfinished, idle_rounds) = (self.begin().await?, 0);
+                if let Some(offer) = self.best_offer().await {
+                    (unfinished, idle_rounds) = (self.begin(offer).await?, 0);
+                }
                 let is_young = is_asking && self.lineage.proofs.is_empty() && self.has_blocks();
                 if unfinished.is_none() && is_young {
                     return Ok(false);
@@ -79,7 +87,7 @@ impl<'a> Restorer<'a> {
                 if restore.next().is_none() {
                     return self.install(restore).await.map(|()| true);
                 }
-                let was_refused = restore.next() == before && !self.sources().is_empty();
+                let was_refused = restore.next() == before && !self.sources.best().is_empty();
                 idle_rounds = if was_refused { idle_rounds + 1 } else { 0 };
                 unfinished = Some(restore).filter(|_| idle_rounds < RESUME_ROUNDS);
             }
@@ -87,25 +95,15 @@ impl<'a> Restorer<'a> {
                 warn_at = Instant::now() + WARNING_INTERVAL;
                 self.explain_wait();
             }
-            let pause = if self.sources().is_empty() { RETRY / 10 } else { RETRY };
+            let pause = if self.sources.best().is_empty() { RETRY / 10 } else { RETRY };
             sleep(pause).await;
         }
     }
 
-    /// The peers to ask, most trusted first.
-    fn sources(&self) -> Vec<Arc<Link>> {
-        let roster = self.syncer.network.roster();
-        let mut links: Vec<_> = roster.ready().cloned().collect();
-        let rank =
-            |link: &Arc<Link>| (roster.role(&link.key) == Role::Stranger, rand::random::<u8>());
-        links.sort_by_cached_key(rank);
-        links.truncate(MAX_SOURCES);
-        links
-    }
-
     /// Follows the epochs as far as any peer can prove them, and dials the newest validators.
     async fn learn_epochs(&mut self) {
-        let lines = gather(self.sources(), |link| self.lineage.clone().extended_by(link)).await;
+        let lines =
+            gather(self.sources.best(), |link| self.lineage.clone().extended_by(link)).await;
         if let Some(longest) = lines.into_iter().max_by_key(|line| line.proofs.len()) {
             self.lineage = longest;
             let (client, ours) = (&self.lineage.client, self.syncer.store.chain());
@@ -116,68 +114,129 @@ impl<'a> Restorer<'a> {
         }
     }
 
-    /// Starts on the newest snapshot on offer.
-    async fn begin(&self) -> Result<Option<Restore>, StoreError> {
+    /// The newest snapshot that any of the best peers offers.
+    async fn best_offer(&self) -> Option<Offer> {
         let offer = |link: Arc<Link>| async move {
             self.lineage.offer(link.clone()).await.map(|manifest| (manifest, link))
         };
-        let mut offers = gather(self.sources(), offer).await;
+        let mut offers = gather(self.sources.best(), offer).await;
         let latest = self.lineage.client.latest();
         // One from before the last change could be signed by retired keys.
         offers.retain(|(manifest, _)| {
             let epoch = manifest.chain.finality.qc.ballot.epoch;
             manifest.height() > self.syncer.store.height() && epoch == latest.number()
         });
-        let Some((manifest, link)) = offers.into_iter().max_by_key(|(m, _)| m.height()) else {
-            return Ok(None);
-        };
+        let rank = |(manifest, link): &Offer| (self.sources.rank(link), Reverse(manifest.height()));
+        offers.into_iter().min_by_key(rank)
+    }
+
+    async fn begin(&mut self, (manifest, link): Offer) -> Result<Option<Restore>, StoreError> {
         let (height, store) = (manifest.height(), self.syncer.store.clone());
         let Lineage { client, proofs, .. } = self.lineage.clone();
         match blocking(move || Restore::begin(store, manifest, &client, proofs)).await {
             Ok(restore) => {
-                info!(%height, epoch = latest.number(), "restoring a snapshot");
+                let epoch = self.lineage.client.latest().number();
+                info!(%height, epoch, peer = %self.syncer.network.label(&link.key), "restoring a snapshot");
+                self.offered_by = Some(link.key);
                 Ok(Some(restore))
             }
-            Err(error) => blame(&link, error).map(|()| None),
+            Err(error) => self.blame(&link, error).map(|()| None),
         }
     }
 
-    /// Whether a known peer claims to have pruned nothing that we lack.
     fn has_blocks(&self) -> bool {
-        let (next, roster) = (self.syncer.store.height() + 1, self.syncer.network.roster());
-        let mut known = roster.ready().filter(|link| roster.role(&link.key) != Role::Stranger);
-        known.any(|link| link.claim().is_some_and(|(oldest, _)| oldest <= next))
+        self.syncer.claims.has_unpruned_peer(&self.syncer.network)
     }
 
-    /// Takes chunks from each source in turn, until the state is whole or every source has failed.
+    /// Takes chunks until the state is whole or every source has failed. The best sources get equal
+    /// shares of the time, so a slow one holds the others up no more than that.
     async fn fill(&mut self, mut restore: Restore) -> Result<Restore, StoreError> {
-        let (height, metrics) = (restore.manifest().height(), &self.syncer.network.metrics.sync);
-        self.syncer.progress.set_snapshot(Some(height));
-        metrics.snapshot_height.set(height.0.try_into().unwrap_or(i64::MAX));
-        let mut sources = VecDeque::from(self.sources());
-        while let (Some(from), Some(link)) = (restore.next(), sources.pop_front()) {
-            let chunk = ask(link.clone(), Request::Chunk { height, from }, |response| {
-                let Response::Chunk(chunk) = response else { return wrong_kind() };
-                Ok(chunk)
-            });
-            let patience = if sources.is_empty() { Duration::MAX } else { CHUNK_PATIENCE };
-            let Ok(Some(chunk)) = timeout(patience, chunk).await else { continue };
-            let size_bytes = chunk.len() as u64;
-            let added;
-            (added, restore) = blocking(move || (restore.add(&chunk), restore)).await;
-            if let Err(error) = added {
-                blame(&link, error)?;
-                continue;
+        let mut turns: Vec<_> =
+            self.sources.best().into_iter().map(|link| (link, Duration::ZERO)).collect();
+        let mut best_rank = turns.first().map(|(link, _)| self.sources.rank(link));
+        while let Some(from) = restore.next() {
+            turns.sort_by_cached_key(|(link, spent)| (self.sources.rank(link), *spent));
+            let Some((link, spent)) = turns.first_mut() else { break };
+            // A snapshot that only a worse peer can serve is worth less than a better one's own.
+            let rank = self.sources.rank(link);
+            if best_rank.replace(rank) < Some(rank)
+                && let Some(offer) = self.best_offer().await
+                && self.sources.rank(&offer.1) < rank
+                && offer.0.height() != restore.manifest().height()
+                && let Some(other) = self.begin(offer).await?
+            {
+                return Ok(other);
             }
-            sources.push_back(link);
-            metrics.snapshot_bytes.inc_by(size_bytes);
-            metrics.snapshot_progress.set(restore.progress());
-            if self.logged_at.is_none_or(|at| at.elapsed() >= LOG_INTERVAL) {
-                self.logged_at = Some(Instant::now());
-                info!(%height, percent = percent(&restore), "snapshot progress");
+            let started = Instant::now();
+            let has_served;
+            (restore, has_served) = self.take_chunk(restore, from, link).await?;
+            *spent += started.elapsed();
+            if !has_served {
+                turns.remove(0);
             }
         }
         Ok(restore)
+    }
+
+    /// Asks `link` for one chunk, and says whether it is worth asking for another.
+    async fn take_chunk(
+        &mut self,
+        mut restore: Restore,
+        from: Hash,
+        link: &Arc<Link>,
+    ) -> Result<(Restore, bool), StoreError> {
+        let (height, metrics) = (restore.manifest().height(), &self.syncer.network.metrics.sync);
+        self.syncer.progress.set_snapshot(Some(height));
+        metrics.snapshot_height.set(height.0.try_into().unwrap_or(i64::MAX));
+        let chunk = ask(link.clone(), Request::Chunk { height, from }, |response| {
+            let Response::Chunk(chunk) = response else { return wrong_kind() };
+            Ok(chunk)
+        });
+        let chunk = match timeout(self.sources.patience(link), chunk).await {
+            Ok(Some(chunk)) => chunk,
+            Ok(None) => {
+                // Others may well be unable to pin that height. Whoever offered it has no excuse.
+                if self.offered_by == Some(link.key) {
+                    self.sources.strike(link);
+                }
+                return Ok((restore, false));
+            }
+            Err(_) => {
+                self.dismiss(link, Fault::new(PeerFault::Slow, "it is too slow with a snapshot"));
+                return Ok((restore, false));
+            }
+        };
+        let (size_bytes, added);
+        (size_bytes, added, restore) =
+            blocking(move || (chunk.len(), restore.add(&chunk), restore)).await;
+        if let Err(error) = added {
+            return self.blame(link, error).map(|()| (restore, false));
+        }
+        metrics.snapshot_bytes.inc_by(size_bytes as u64);
+        metrics.snapshot_progress.set(restore.progress());
+        if self.logged_at.is_none_or(|at| at.elapsed() >= LOG_INTERVAL) {
+            self.logged_at = Some(Instant::now());
+            info!(%height, percent = percent(&restore), "snapshot progress");
+        }
+        let is_sliver = size_bytes < LEAST_CHUNK_BYTES && restore.next().is_some();
+        if is_sliver {
+            self.dismiss(link, Fault::new(PeerFault::Slow, "it sends a snapshot in slivers"));
+        }
+        Ok((restore, !is_sliver))
+    }
+
+    /// Drops the peer if `error` is its doing, and otherwise passes the error on.
+    fn blame(&mut self, link: &Link, error: StoreError) -> Result<(), StoreError> {
+        if !matches!(error, StoreError::BadSnapshot { .. } | StoreError::Invalid(_)) {
+            return Err(error);
+        }
+        self.dismiss(link, Fault::invalid(error));
+        Ok(())
+    }
+
+    fn dismiss(&mut self, link: &Link, fault: Fault) {
+        link.close(fault);
+        self.sources.strike(link);
     }
 
     async fn install(&self, restore: Restore) -> Result<(), StoreError> {
@@ -188,7 +247,7 @@ impl<'a> Restorer<'a> {
             if let Ok(outcome) = timeout(REMINDER_INTERVAL, &mut installed).await {
                 return outcome.inspect(|()| info!(%height, "restored a snapshot"));
             }
-            for link in self.sources() {
+            for link in self.sources.best() {
                 drop(link.request(Request::Range { from: height + 1, count: 1 }));
             }
         }
@@ -196,7 +255,9 @@ impl<'a> Restorer<'a> {
 
     fn explain_wait(&self) {
         match self.lineage.missing_checkpoint {
-            _ if self.sources().is_empty() => warn!("waiting for a peer to get a snapshot from"),
+            _ if self.sources.best().is_empty() => {
+                warn!("waiting for a peer to get a snapshot from")
+            }
             Some(checkpoint) => warn!(
                 %checkpoint,
                 "no peer can prove an epoch that starts from sync.checkpoint; it must be the hash \
@@ -224,15 +285,6 @@ async fn gather<T, F: Future<Output = Option<T>>>(
         answers.extend(answer);
     }
     answers
-}
-
-/// Drops the peer if `error` is its doing, and otherwise passes the error on.
-fn blame(link: &Link, error: StoreError) -> Result<(), StoreError> {
-    if !matches!(error, StoreError::BadSnapshot { .. } | StoreError::Invalid(_)) {
-        return Err(error);
-    }
-    link.close(Fault::invalid(error));
-    Ok(())
 }
 
 fn percent(restore: &Restore) -> u32 {

@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use fhs_consensus::{Bucket, Height, NetworkKey, encode};
-use fhs_ledger::store::Snapshot;
 use fhs_ledger::{Store, StoreError};
 use fhs_monitoring::Channel;
 use futures::FutureExt;
@@ -16,6 +15,7 @@ use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
 use tracing::warn;
 
+use super::leases::{Leases, Tenant};
 use crate::network::wire::{
     Lane, MAX_EPOCH_PROOFS, MAX_RANGE_BLOCKS, RANGE_BYTES, Request, Response,
 };
@@ -28,23 +28,15 @@ const LEAST_COST_BYTES: usize = 256 << 10;
 const KNOWN_READERS: usize = 4;
 const STRANGER_READERS: usize = 1;
 
-/// A snapshot in use keeps the blocks after it from being pruned, so it is let go in the end.
-const SNAPSHOT_IDLE: Duration = Duration::from_secs(30);
-const SNAPSHOT_LIFE: Duration = Duration::from_secs(3600);
-
-struct Lease {
-    snapshot: Arc<Snapshot>,
-    taken_at: Instant,
-    used_at: Instant,
-    used_by: NetworkKey,
-}
+/// Pinning a snapshot takes time and sends nothing, so a peer is charged this many times that time.
+const PINNING_FACTOR: f64 = 2.0;
 
 pub(crate) struct Server {
     pub(super) store: Arc<Store>,
     known_readers: Arc<Semaphore>,
     stranger_readers: Arc<Semaphore>,
     strangers_served: Mutex<Bucket<Instant>>,
-    leases: Mutex<Vec<Lease>>,
+    pub(super) leases: Leases,
 }
 
 impl Server {
@@ -54,32 +46,7 @@ impl Server {
             known_readers: Arc::new(Semaphore::new(KNOWN_READERS)),
             stranger_readers: Arc::new(Semaphore::new(STRANGER_READERS)),
             strangers_served: Mutex::new(config.serving_limit()),
-            leases: Mutex::default(),
-        }
-    }
-
-    pub(super) fn release_idle_snapshots(&self) {
-        self.leases.lock().retain(|lease| {
-            lease.used_at.elapsed() < SNAPSHOT_IDLE && lease.taken_at.elapsed() < SNAPSHOT_LIFE
-        });
-    }
-
-    fn lease(&self, snapshot: Arc<Snapshot>, peer: NetworkKey) -> Arc<Snapshot> {
-        let (mut leases, now) = (self.leases.lock(), Instant::now());
-        match leases.iter_mut().find(|lease| Arc::ptr_eq(&lease.snapshot, &snapshot)) {
-            Some(lease) => (lease.used_at, lease.used_by) = (now, peer),
-            None => {
-                let snapshot = snapshot.clone();
-                leases.push(Lease { snapshot, taken_at: now, used_at: now, used_by: peer });
-            }
-        }
-        snapshot
-    }
-
-    /// A peer that has restored a snapshot needs the blocks after it.
-    fn renew(&self, peer: NetworkKey) {
-        for lease in self.leases.lock().iter_mut().filter(|lease| lease.used_by == peer) {
-            lease.used_at = Instant::now();
+            leases: Leases::default(),
         }
     }
 }
@@ -111,24 +78,27 @@ async fn serve(
     let readers = if is_stranger { &server.stranger_readers } else { &server.known_readers };
     let (turn, reader) = (readers.clone().acquire_owned().await, server.clone());
     let read = tokio::task::spawn_blocking(move || {
-        let _turn = turn;
-        let response = look_up(&reader, peer, request).unwrap_or_else(|error| {
+        let (_turn, tenant) = (turn, Tenant { key: peer, is_stranger });
+        let mut pinning = Duration::ZERO;
+        let response = look_up(&reader, tenant, request, &mut pinning).unwrap_or_else(|error| {
             if !matches!(error, StoreError::Pruned { .. } | StoreError::NotYet { .. }) {
                 warn!(?request, %error, "cannot serve a peer");
             }
             None
         });
-        response.map(|response| encode(&response))
+        (response.map(|response| encode(&response)), pinning)
     });
     let fits = |frame: &Vec<u8>| frame.len() <= Lane::Responses.max_frame_bytes();
-    let found = read.await.ok().flatten().filter(fits);
-    let frame = found.unwrap_or_else(|| encode(&Response::Unavailable));
+    let (found, pinning) = read.await.unwrap_or_default();
+    let frame = found.filter(fits).unwrap_or_else(|| encode(&Response::Unavailable));
 
-    let cost = frame.len().max(LEAST_COST_BYTES);
+    let rate = network.config.serve_bytes_per_second.get() as f64;
+    let pinning_cost = (PINNING_FACTOR * pinning.as_secs_f64() * rate) as u64;
+    let cost = pinning_cost.max(frame.len().max(LEAST_COST_BYTES) as u64);
     let wait = if is_stranger {
-        server.strangers_served.lock().charge(cost as u64, Instant::now())
+        server.strangers_served.lock().charge(cost, Instant::now())
     } else {
-        served.charge(cost as u64, Instant::now())
+        served.charge(cost, Instant::now())
     };
     if let Some(wait) = wait {
         network.metrics.network.throttled[Channel::Sync].inc();
@@ -139,17 +109,16 @@ async fn serve(
 
 fn look_up(
     server: &Server,
-    peer: NetworkKey,
+    tenant: Tenant,
     request: Request,
+    pinning: &mut Duration,
 ) -> Result<Option<Response>, StoreError> {
-    let store = &server.store;
-    let snapshot = |height: Height| {
-        store.snapshot(Some(height)).map(|found| found.map(|snapshot| server.lease(snapshot, peer)))
-    };
+    let Server { store, leases, .. } = server;
+    let mut snapshot = |height: Height| leases.at(store, (tenant, height), pinning);
     Ok(match request {
         Request::Block(hash) => store.raw_block(&hash)?.map(Response::Block),
         Request::Range { from, count } => {
-            server.renew(peer);
+            leases.renew(&tenant.key);
             let count = usize::from(count).clamp(1, MAX_RANGE_BLOCKS);
             store.range(from, count, RANGE_BYTES)?.map(|range| Response::Range {
                 blocks: range.blocks,
@@ -161,15 +130,7 @@ fn look_up(
             Some(Response::Epochs(store.epoch_proofs(from.max(1), MAX_EPOCH_PROOFS)?))
         }
         Request::Manifest => {
-            // One that is pinned already costs nothing, but peers trust only the current epoch.
-            let chain = store.chain();
-            let is_current = |pinned: &Arc<Snapshot>| {
-                pinned.manifest().chain.finality.qc.ballot.epoch == chain.epoch().number()
-            };
-            let found = match store.snapshot(None)?.filter(is_current) {
-                Some(pinned) => Some(server.lease(pinned, peer)),
-                None => snapshot(chain.summary().executed.height)?,
-            };
+            let found = snapshot(leases.height_to_offer(store))?;
             found.map(|found| Response::Manifest(Box::new(found.manifest().clone())))
         }
         Request::Chunk { height, from } => {

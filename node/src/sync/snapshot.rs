@@ -7,14 +7,14 @@ use fhs_consensus::Height;
 use fhs_genesis::Genesis;
 use fhs_ledger::StoreError;
 use fhs_ledger::store::Restore;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout};
 use tracing::{error, warn};
 
 use super::Syncer;
 use super::progress::record_metrics;
 use super::restorer::{Restorer, blocking};
 use super::trust::Lineage;
-use super::{SnapshotMode, SyncConfig, pruned_past};
+use super::{SnapshotMode, SyncConfig};
 use crate::network::addresses;
 
 /// How long a node that is starting waits to hear whether its peers have the blocks that it needs.
@@ -81,8 +81,9 @@ pub(crate) async fn needs_snapshot(syncer: &Syncer, policy: SnapshotPolicy<'_>) 
     let mut seconds = 0;
     loop {
         sleep(Duration::from_secs(1)).await;
+        syncer.claims.seek_proof(&syncer.network, &syncer.store).await;
         let height = syncer.network.height();
-        let Some(oldest) = pruned_past(syncer, height) else {
+        let Some(oldest) = syncer.pruned_past() else {
             seconds = 0;
             continue;
         };
@@ -104,22 +105,22 @@ pub(crate) async fn needs_snapshot(syncer: &Syncer, policy: SnapshotPolicy<'_>) 
 
 /// Whether the peers turn out to have pruned the block after our last.
 async fn survey(syncer: &Syncer) -> bool {
-    let (height, deadline) = (syncer.store.height(), Instant::now() + SURVEY_TIMEOUT);
+    let deadline = Instant::now() + SURVEY_TIMEOUT;
     while Instant::now() < deadline {
-        let is_settled = {
+        let has_next = syncer.claims.has_unpruned_peer(&syncer.network);
+        let has_heard_all = {
             let roster = syncer.network.roster();
             let dialled =
                 addresses(syncer.network.identity, &syncer.network.config, &roster.current);
             let heard: Vec<_> = roster.ready().filter(|l| dialled.contains_key(&l.key)).collect();
-            let has_next = |(oldest, _)| oldest <= height + 1;
             let is_heard = |key: &_| heard.iter().any(|link| link.key == *key);
             dialled.keys().all(|key| is_heard(key) || roster.unreachable.contains(key))
-                || heard.iter().filter_map(|link| link.claim()).any(has_next)
         };
-        if is_settled {
+        if has_next || has_heard_all {
             break;
         }
         sleep(SURVEY_STEP).await;
     }
-    pruned_past(syncer, height).is_some()
+    drop(timeout(SURVEY_TIMEOUT, syncer.claims.seek_proof(&syncer.network, &syncer.store)).await);
+    syncer.pruned_past().is_some()
 }

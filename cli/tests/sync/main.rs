@@ -1,6 +1,8 @@
 //! Nodes that are behind catch up by themselves, from blocks or a snapshot, whoever lies to them.
 #![allow(clippy::unwrap_used)]
 
+mod spoilers;
+
 use std::fmt::Write;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
