@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use fhs_consensus::crypto::SecretKeys;
+use fhs_consensus::crypto::{SecretKeys, SharedSigner};
 use fhs_consensus::limits::PROTOCOL_VERSION;
 use fhs_consensus::{
     AggQc, Approval, Ballot, Block, Body, ChainState, Change, Commit, Committed, Epoch,
-    EpochConfig, Evidence, FinalityProof, Hash, Header, Height, NewView, Phase, Qc, Spec,
+    EpochConfig, Evidence, FinalityProof, Hash, Header, Height, NewView, Phase, Qc, Spec, Startup,
     SystemCall, SystemTransaction, Transaction, Transition, ValidatorIndex, View, Vote,
 };
 use fhs_genesis::{AccountKey, Address, Allocation, Genesis, NetworkSecret, ValidatorSecret};
@@ -91,6 +91,20 @@ impl Chain {
     pub(crate) fn remembering_genesis(&self) -> Result<ChainState> {
         let epoch = remembering(&self.genesis, &self.first_epoch)?;
         Ok(ChainState::genesis(epoch, self.genesis.time_us))
+    }
+
+    /// The first validator, at genesis.
+    pub(crate) fn startup(&self, genesis: &ChainState, keys: &SharedSigner) -> Startup {
+        Startup {
+            identity: self.genesis.validators[0].network_key,
+            signers: vec![keys.clone()].into(),
+            committed: genesis.clone(),
+            proof: None,
+            results: self.store.result(Height(0)).ok().flatten().into_iter().collect(),
+            tree: Vec::new(),
+            safety: <_>::default(),
+            pending: Vec::new(),
+        }
     }
 
     pub(crate) fn vote(&self, epoch: &Epoch, ballot: Ballot, signer: ValidatorIndex) -> Vote {

@@ -3,6 +3,7 @@
 //! A target is a group of parsers, and an input's first byte is the letter of the one that gets the
 //! rest. Each parser comes with valid samples, and with a check of what must hold for any input.
 
+mod batches;
 mod chain;
 mod commands;
 mod files;

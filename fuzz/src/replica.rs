@@ -8,10 +8,10 @@ use borsh::{BorshDeserialize, BorshSerialize};
 use fhs_consensus::crypto::SharedSigner;
 use fhs_consensus::{
     Action, Block, Body, Certificates, ChainState, Event, ExecutionResult, Header, Height, Message,
-    NewView, Now, Phase, Replica, SafetyRecord, Startup, SystemTransaction, Transaction, View,
-    Vote, encode,
+    NewView, Now, Phase, Replica, SystemTransaction, Transaction, View, Vote, encode,
 };
 
+use crate::batches;
 use crate::chain::Chain;
 use crate::remembering::RememberingSigner;
 use crate::target::{Target, require};
@@ -57,7 +57,10 @@ pub(crate) fn target(chain: &Chain) -> Result<Target<'_>> {
     let remember =
         |keys: &Arc<_>| Arc::new(RememberingSigner::new(Arc::clone(keys))) as SharedSigner;
     let keys: Vec<_> = chain.keys.iter().map(remember).collect();
-    Ok(Target::default().with(b's', samples, move |mut input| {
+    let (state, own) = (genesis.clone(), keys[0].clone());
+    let run_batches = move |input: &[u8]| batches::run(chain, (&state, &own), input);
+    let target = Target::default().with(b'd', batches::samples(chain)?, run_batches);
+    Ok(target.with(b's', samples, move |mut input| {
         let mut driver = Driver::start(chain, &genesis, &keys);
         while let Ok(step) = Step::deserialize(&mut input) {
             driver.take(step)?;
@@ -102,18 +105,8 @@ struct Driver<'a> {
 
 impl<'a> Driver<'a> {
     fn start(chain: &'a Chain, genesis: &ChainState, keys: &'a [SharedSigner]) -> Self {
-        let startup = Startup {
-            identity: chain.genesis.validators[0].network_key,
-            signers: vec![keys[0].clone() as fhs_consensus::crypto::SharedSigner].into(),
-            committed: genesis.clone(),
-            proof: None,
-            results: vec![result(chain, Height(0))],
-            tree: Vec::new(),
-            safety: SafetyRecord::default(),
-            pending: Vec::new(),
-        };
         let now = Now { steady_us: 0, wall_us: 1_000_000 };
-        Self { chain, keys, replica: Replica::start(startup, now).0, now }
+        Self { chain, keys, replica: Replica::start(chain.startup(genesis, &keys[0]), now).0, now }
     }
 
     fn take(&mut self, step: Step) -> Result<(), String> {

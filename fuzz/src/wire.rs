@@ -3,8 +3,10 @@
 use anyhow::{Context, Result};
 use borsh::{BorshDeserialize, BorshSerialize};
 use fhs_consensus::{Block, Hash, Height, Signers, encode};
-use fhs_node::wire::{self, Control, Request, Response, Status};
+use fhs_driver::{Batch, Note, Outline, Piece, Purpose};
+use fhs_node::wire::{self, Control, Hello, Request, Response, Status};
 
+use crate::batches;
 use crate::chain::Chain;
 use crate::replica::messages;
 use crate::target::{Target, Verdict, canonical};
@@ -34,12 +36,26 @@ pub(crate) fn target(chain: &Chain) -> Result<Target<'_>> {
         Response::Chunk(vec![1; 40]),
     ];
     let transactions = encode(&("a batch", "", "of transactions"));
+    let hello = encode(&Hello { version: "1.2.0-rc.1".into(), takes_transactions: true });
+    let outlines =
+        [batches::outline(&chain.blocks[0], false)?, batches::outline(&chain.blocks[1], true)?];
+    let pieces = batches::pieces(chain, Purpose::Handover).map(|piece| piece.encode());
+    let batch = Batch::encode(&chain.blocks[0].body().transactions);
     Ok(Target::default()
+        .with(b'n', batches::notes(chain)?.iter().map(encode), round_trip::<Note>)
+        .with(b'o', outlines.iter().map(encode), round_trip::<Outline>)
+        .with(b'p', pieces, |input| {
+            canonical(input, Piece::decode(&input.to_vec().into()).map(|it| it.encode().into()))
+        })
+        .with(b't', [batch], |input| {
+            let batch = Batch::decode(input.to_vec().into());
+            canonical(input, batch.map(|it| Batch::encode(it.transactions()).into()))
+        })
         .with(b'c', controls, round_trip::<Control>)
         .with(b'q', requests.iter().map(encode), round_trip::<Request>)
         .with(b'r', responses.iter().map(encode), round_trip::<Response>)
         .with(b'b', chain.blocks.iter().map(|block| block.encoded().to_vec()), rebuild_block)
-        .with(b'a', [transactions], |input| Ok(wire::decode_any(input) > 0)))
+        .with(b'a', [transactions, hello], |input| Ok(wire::decode_any(input) > 0)))
 }
 
 fn round_trip<T: BorshSerialize + BorshDeserialize>(input: &[u8]) -> Verdict {
