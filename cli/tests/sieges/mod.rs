@@ -1,5 +1,7 @@
 //! The fourth validator votes and leads like any other, and attacks the three real nodes meanwhile.
 
+mod strangers;
+
 use fhs_testkit::hostile::{Attack, Siege};
 use fhs_testkit::{Builder, Cluster, json, wait_until};
 

@@ -5,6 +5,7 @@ mod offences;
 mod renegade;
 mod siege;
 mod tasks;
+mod topics;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -84,6 +85,11 @@ impl Hostile {
     /// A peer with the network key of this seed.
     pub fn new(seed: &[u8; 32], genesis_hash: Hash) -> Self {
         Self::start(seed, genesis_hash, State::default())
+    }
+
+    /// The same, passing for a release that takes batches.
+    pub fn modern(seed: &[u8; 32], genesis_hash: Hash) -> Self {
+        Self::start(seed, genesis_hash, State { takes_batches: true, ..State::default() })
     }
 
     fn start(seed: &[u8; 32], genesis_hash: Hash, state: State) -> Self {

@@ -44,8 +44,12 @@ pub(super) struct Connection {
 
 impl Connection {
     pub(super) async fn open(&self, lane: Lane) -> Option<Stream> {
+        self.open_protocol(lane.protocol()).await
+    }
+
+    pub(super) async fn open_protocol(&self, protocol: &'static str) -> Option<Stream> {
         let mut control = self.control.clone();
-        let opening = control.open_stream(self.peer, StreamProtocol::new(lane.protocol()));
+        let opening = control.open_stream(self.peer, StreamProtocol::new(protocol));
         timeout(OPEN_TIMEOUT, opening).await.ok()?.ok()
     }
 
