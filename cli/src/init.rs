@@ -91,9 +91,10 @@ fn config_for(address: &str) -> anyhow::Result<Config> {
             return Err(Exit::Usage.error(format_args!("peers cannot dial {ip}; see --listen")));
         }
         Ok(ip) if ip.is_loopback() => ip,
-        Ok(IpAddr::V6(_)) => Ipv6Addr::UNSPECIFIED.into(),
-        _ if host == "localhost" => Ipv4Addr::LOCALHOST.into(),
-        _ => Ipv4Addr::UNSPECIFIED.into(),
+        Ok(IpAddr::V4(_)) => Ipv4Addr::UNSPECIFIED.into(),
+        _ if host.eq_ignore_ascii_case("localhost") => Ipv4Addr::LOCALHOST.into(),
+        // A name may have addresses of either family, now or later, and this takes both.
+        _ => Ipv6Addr::UNSPECIFIED.into(),
     };
     Ok(config_at((ip, port).into()))
 }

@@ -32,6 +32,18 @@ pub(super) fn config(home: &Home, flags: &SettingsArgs, report: &mut Findings) -
             if let Err(error) = text::read(path, text::SMALL_FILE_BYTES) {
                 report.problem("config", error, "put a token there, or unset rpc.token_file");
             }
+            let network = &config.network;
+            if network.open && network.strangers_may_write && network.max_strangers > 0 {
+                report.warning(
+                    "config",
+                    format_args!(
+                        "JSON-RPC needs a token, but anyone who reaches the peer port, {}, may \
+                         send transactions",
+                        network.listen
+                    ),
+                    "set network.strangers_may_write = false, or network.open = false",
+                );
+            }
         }
         None if !config.rpc.listen.ip().is_loopback() => report.warning(
             "config",

@@ -11,6 +11,7 @@ use serde_json::{Value, json};
 
 use super::question::{Paging, Question};
 use crate::answers;
+use crate::output::table;
 use crate::proof::evidence_in;
 use crate::report::{Report, one_line};
 
@@ -31,7 +32,11 @@ const NO_BLOCK: &str = "there is no such committed block";
 pub(super) async fn ask(question: Question, client: &Client) -> anyhow::Result<Report> {
     Ok(match question {
         Question::Status => {
-            let report = Report::plain(client.status().await?);
+            let status = client.status().await?;
+            let versions = table(status.peer_versions.iter().map(|(version, peers)| {
+                [format!("peers on {version}"), peers.join(", ")].map(|it| one_line(it.as_bytes()))
+            }));
+            let report = Report::plain(status).paragraph(&versions);
             let reasons = crate::health::reasons(&report.json);
             report.paragraph(&reasons)
         }

@@ -5,6 +5,7 @@ mod changes;
 mod devnet;
 mod homes;
 mod manual;
+mod peers;
 mod process;
 mod reference;
 mod upgrades;

@@ -9,7 +9,7 @@ use crate::{FHS, words};
 
 /// Waits for `node` to be unready for this reason, and requires every command to agree.
 #[track_caller]
-fn assert_unready(cluster: &Cluster, node: &Node, code: &str) -> String {
+pub(crate) fn assert_unready(cluster: &Cluster, node: &Node, code: &str) -> String {
     let message = node.wait_reason(code);
     assert_eq!(node.health().unwrap().0, 503);
     for command in ["health", "doctor"] {

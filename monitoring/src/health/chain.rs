@@ -47,6 +47,9 @@ impl ChainJudge {
             }
             None => self.follower_reach(node, now, out),
         };
+        if own.is_none() {
+            writing(node, out);
+        }
         if !is_connected {
             refusals(node, own.is_some(), now.0, out);
         }
@@ -146,6 +149,15 @@ fn validator_reach(node: &ChainFacts, out: &mut Findings) -> bool {
     }
     let connected = epoch.validators().iter().filter(|it| peers.can_reach(it));
     connected.map(|it| it.weight).sum::<u64>() >= quorum
+}
+
+/// A follower's transactions reach a primary only through a peer that takes them.
+fn writing(node: &ChainFacts, out: &mut Findings) {
+    let names = node.peers.refusing_transactions(node.chain.epoch());
+    if !names.is_empty() {
+        let message = format!("its transactions are refused by {}", some_of(&names));
+        out.add(Code::ReadOnly, format!("{message}, where network.strangers_may_write is false"));
+    }
 }
 
 /// Each other validator whose vote is not to be had here, and why.

@@ -111,6 +111,9 @@ codes! {
     /// A follower has peers, and none of them leads to a validator.
     CutOff = "cut_off", Unready,
         "add a validator, or a follower that reaches one, to network.peers";
+    /// A follower's peers let it read the chain, and take no transaction from it.
+    ReadOnly = "read_only", Unready,
+        "have a peer add this node's network key to network.allow, or send clients elsewhere";
     /// A commit is overdue.
     Stalled = "stalled", Unready,
         "mend any other reason first; otherwise compare verdicts with the other operators";
@@ -127,6 +130,9 @@ codes! {
     /// This validator is banned or suspended from proposing.
     Blacklisted = "blacklisted", Warning,
         "run fhs query blacklist; after a ban, make sure that its key runs on one machine only";
+    /// Even this validator's smallest blocks miss their views.
+    LinkTooSlow = "link_too_slow", Warning,
+        "free or widen its uplink and check its disk, or raise the chain's timeout_ms";
     /// This node's clock is off, though not so far that it cannot do its job.
     ClockDrifting = "clock_drifting", Warning, "set this machine's clock with NTP";
     /// The chain's time is ahead of the validators' clocks.

@@ -117,6 +117,10 @@ impl Health {
             let message = format!("catching up: at height {height}, with peers at {target}");
             findings.add(Code::Syncing, message);
         }
+        if self.metrics.transfer.too_slow.get() != 0 {
+            let message = "even its smallest blocks miss their views, though a quorum is connected";
+            findings.add(Code::LinkTooSlow, message);
+        }
         match &standing {
             Some(standing) => {
                 let now = (now, wall.as_micros() as u64);

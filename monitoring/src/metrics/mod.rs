@@ -9,10 +9,11 @@ mod primaries;
 mod registrar;
 mod validators;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use fhs_consensus::{Action, ChainState, NetworkKey, Signers, ValidatorIndex};
+use fhs_consensus::{Action, ChainState, Epoch, NetworkKey, Signers, ValidatorIndex};
 use parking_lot::Mutex;
 use prometheus::{Histogram, IntGauge, TextEncoder};
 
@@ -67,13 +68,15 @@ impl Metrics {
             "stage",
         );
         let stage = By::new(|stage| stages.with_label_values(&[stage]));
+        let transfer = TransferMetrics::new(&registrar);
+        transfer.peer(None);
         Arc::new(Self {
             consensus: Mutex::new(Consensus::new(&registrar, stage.clone())),
             stage,
             mempool: MempoolMetrics::new(&registrar),
             network: NetworkMetrics::new(&registrar),
             sync: SyncMetrics::new(&registrar),
-            transfer: TransferMetrics::new(&registrar),
+            transfer,
             store: StoreMetrics::new(&registrar),
             rpc: RpcMetrics::new(&registrar),
             lag_blocks: registrar
@@ -121,6 +124,23 @@ impl Metrics {
     /// leaves itself out cannot vote.
     pub fn observe_links(&self, peer: NetworkKey, epoch: u64, links: &Signers) {
         self.consensus.lock().peers.observe_links(peer, epoch, links);
+    }
+
+    /// Records which release a peer says that it runs, and whether it takes our transactions.
+    pub fn observe_hello(&self, peer: NetworkKey, version: &str, takes_transactions: bool) {
+        self.consensus.lock().peers.observe_hello(peer, version, takes_transactions);
+    }
+
+    /// The peers that run each release: validators of `epoch` by name, and others by key.
+    pub fn peer_versions(&self, epoch: &Epoch) -> BTreeMap<String, Vec<String>> {
+        let peers = self.consensus.lock().peers.clone();
+        let mut versions = BTreeMap::<_, Vec<_>>::new();
+        for (key, name, version) in peers.versions(epoch) {
+            let name = name.map_or_else(|| key.to_string(), str::to_owned);
+            versions.entry(version.to_owned()).or_default().push(name);
+        }
+        versions.values_mut().for_each(|names| names.sort_unstable());
+        versions
     }
 
     /// Records why a peer that the node dials could not be reached. It is a refusal if the peer hung

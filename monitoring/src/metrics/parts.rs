@@ -5,6 +5,9 @@ use prometheus::{Histogram, HistogramVec, IntCounter, IntCounterVec, IntGauge};
 use super::labels::{By, Channel, Direction, Label, Outcome, PeerFault, Refusal, RpcLimit};
 use super::registrar::{Registrar, SECONDS};
 
+/// The `peer` label of all that are no validators. No validator can have this name.
+pub(super) const OTHER_PEERS: &str = "(followers)";
+
 /// Declares a struct of handles. A metric's help text is its field's documentation too.
 macro_rules! metrics {
     ($(#[$doc:meta])* $type:ident {
@@ -123,7 +126,7 @@ pub struct PeerTraffic {
 impl TransferMetrics {
     /// The series of the validator with this name, or with none those that all other peers share.
     pub fn peer(&self, validator: Option<&str>) -> PeerTraffic {
-        let peer = validator.unwrap_or("(followers)");
+        let peer = validator.unwrap_or(OTHER_PEERS);
         let series =
             |family: &IntCounterVec| By::new(|kind| family.with_label_values(&[peer, kind]));
         PeerTraffic { sent_bytes: series(&self.sent), received_bytes: series(&self.received) }

@@ -1,9 +1,12 @@
 //! What a node knows of its peers: who is connected, whom they reach, and why the others are not.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Instant;
 
 use fhs_consensus::{Epoch, NetworkKey, Signers, Validator};
+
+const UNKNOWN_VERSION: &str = "unknown";
 
 /// What a connected peer has said of itself.
 #[derive(Clone, Default)]
@@ -13,6 +16,18 @@ struct Peer {
     /// Its epoch, and the validators of it that it is connected to. A validator counts itself only
     /// while it can vote.
     links: Option<(u64, Signers)>,
+    /// Its release. The first release does not say.
+    version: Option<Arc<str>>,
+    refuses_transactions: bool,
+}
+
+impl Peer {
+    fn sees_a_validator(&self, key: &NetworkKey, epoch: &Epoch) -> bool {
+        let has_link = |(number, links): &(u64, Signers)| {
+            *number >= epoch.number() && links.iter().next().is_some()
+        };
+        epoch.index_of(key).is_some() || self.links.as_ref().is_some_and(has_link)
+    }
 }
 
 #[derive(Clone)]
@@ -48,6 +63,11 @@ impl Peers {
     pub(super) fn observe_links(&mut self, peer: NetworkKey, epoch: u64, links: &Signers) {
         self.connected.entry(peer).or_default().links = Some((epoch, links.clone()));
         self.failures.remove(&peer);
+    }
+
+    pub(super) fn observe_hello(&mut self, peer: NetworkKey, version: &str, takes: bool) {
+        let peer = self.connected.entry(peer).or_default();
+        (peer.version, peer.refuses_transactions) = (Some(version.into()), !takes);
     }
 
     pub(super) fn observe_failure(&mut self, peer: NetworkKey, cause: &str, is_refusal: bool) {
@@ -120,11 +140,30 @@ impl Peers {
 
     /// Whether some peer is a validator, or is connected to one.
     pub(crate) fn sees_a_validator(&self, epoch: &Epoch) -> bool {
-        let has_link = |(number, links): &(u64, Signers)| {
-            *number >= epoch.number() && links.iter().next().is_some()
-        };
-        self.reachable().any(|(key, peer)| {
-            epoch.index_of(key).is_some() || peer.links.as_ref().is_some_and(has_link)
+        self.reachable().any(|(key, peer)| peer.sees_a_validator(key, epoch))
+    }
+
+    /// The peers that are nearest to the validators, if every one of them refuses our transactions.
+    pub(crate) fn refusing_transactions(&self, epoch: &Epoch) -> Vec<String> {
+        let mut ways: Vec<_> = self.reachable().collect();
+        if self.sees_a_validator(epoch) {
+            ways.retain(|(key, peer)| peer.sees_a_validator(key, epoch));
+        }
+        if ways.iter().any(|(_, peer)| !peer.refuses_transactions) {
+            ways.clear();
+        }
+        ways.into_iter().map(|(key, _)| Self::name(epoch, key)).collect()
+    }
+
+    /// Each peer's key, its name if it is a validator, and the release that it says that it runs.
+    pub(super) fn versions<'a>(
+        &'a self,
+        epoch: &'a Epoch,
+    ) -> impl Iterator<Item = (&'a NetworkKey, Option<&'a str>, &'a str)> {
+        self.reachable().map(|(key, peer)| {
+            let validator = epoch.index_of(key).and_then(|index| epoch.validator(index).ok());
+            let version = peer.version.as_deref().unwrap_or(UNKNOWN_VERSION);
+            (key, validator.map(|validator| validator.name.as_str()), version)
         })
     }
 

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use fhs_consensus::{ChainState, Epoch, Header, Validator, View};
 use prometheus::{Gauge, GaugeVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec};
 
+use super::parts::OTHER_PEERS;
 use super::peers::Peers;
 use super::registrar::{Registrar, signed};
 
@@ -32,6 +33,7 @@ pub(super) struct Validators {
     voting: IntGaugeVec,
     blacklisted: IntGaugeVec,
     clock_offset: GaugeVec,
+    versions: IntGaugeVec,
     total_weight: IntGauge,
     quorum_weight: IntGauge,
     reachable_weight: IntGauge,
@@ -77,6 +79,11 @@ impl Validators {
                 "fhs_validator_clock_offset_seconds",
                 "How far the validator's clock is ahead of this node's; 0 if unknown.",
                 &["validator"],
+            ),
+            versions: registrar.gauges(
+                "fhs_peer_version",
+                "1 for each connected validator's release, and how many other peers run each.",
+                &["peer", "version"],
             ),
             total_weight: registrar.gauge("fhs_total_weight", "The weight of all validators."),
             quorum_weight: registrar.gauge("fhs_quorum_weight", "The weight that a QC needs."),
@@ -166,6 +173,10 @@ impl Validators {
             }
             let ahead_us = peers.clock_ahead_us(&validator.network_key).unwrap_or(0);
             self.clock_offset.with_label_values(&[name]).set(ahead_us as f64 / 1e6);
+        }
+        self.versions.reset();
+        for (_, name, version) in peers.versions(epoch) {
+            self.versions.with_label_values(&[name.unwrap_or(OTHER_PEERS), version]).inc();
         }
         self.total_weight.set(signed(epoch.total_weight()));
         self.quorum_weight.set(signed(epoch.quorum()));

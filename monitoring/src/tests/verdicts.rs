@@ -130,6 +130,43 @@ fn followers_that_see_no_validator_are_cut_off_unless_new_blocks_come() {
 }
 
 #[test]
+fn a_follower_needs_a_peer_on_the_way_to_the_validators_that_takes_its_transactions() {
+    let node = Node::new(50);
+    node.hears(0, &[0, 1, 2]);
+    node.metrics.observe_hello(key(0), "1.0", false);
+    assert!(node.says(Code::ReadOnly).contains("node0"));
+    node.hears(60, &[]);
+    assert_eq!(node.reasons_in(0), ["read_only"], "that follower leads nowhere");
+    node.hears(60, &[1]);
+    assert!(node.reasons_in(0).is_empty());
+}
+
+#[test]
+fn a_link_that_is_too_slow_is_a_warning() {
+    let node = Node::connected();
+    assert!(!node.health.verdict().has(Code::LinkTooSlow));
+    node.metrics.transfer.too_slow.set(1);
+    node.shows(&["fhs_ready 1", r#"fhs_health_reason{code="link_too_slow",level="warning"} 1"#]);
+}
+
+#[test]
+fn a_peer_s_version_shows_for_as_long_as_it_is_connected() {
+    let node = Node::connected();
+    for peer in [1, 60, 61] {
+        node.metrics.observe_hello(key(peer), "1.0", true);
+        node.metrics.set_reachable(key(peer), true);
+    }
+    node.shows(&[
+        r#"fhs_peer_version{peer="node1",version="1.0"} 1"#,
+        r#"fhs_peer_version{peer="node2",version="unknown"} 1"#,
+        r#"fhs_peer_version{peer="(followers)",version="1.0"} 2"#,
+    ]);
+    [1, 61].into_iter().for_each(|peer| node.metrics.set_reachable(key(peer), false));
+    assert!(!node.health.render_metrics().contains(r#"fhs_peer_version{peer="node1""#));
+    assert_eq!(node.metrics.peer_versions(node.state.epoch())["1.0"], [key(60).to_string()]);
+}
+
+#[test]
 fn only_a_lasting_refusal_points_to_a_copy() {
     let node = Node::new(0);
     node.metrics.observe_dial_failure(key(1), "it hung up", true);

@@ -60,10 +60,6 @@ pub(crate) struct PeerInfo {
     /// The height that it claims to have committed.
     pub(crate) height: Height,
     pub(crate) clock_ahead_us: i64,
-    /// The release that it says that it runs. The first release does not say.
-    pub(crate) version: Option<String>,
-    /// Whether it lets us send it transactions.
-    pub(crate) takes_transactions: bool,
 }
 
 /// A handle to the running network. No method blocks, and any thread may call them.
@@ -168,7 +164,6 @@ impl Network {
     /// The connected peers, by key.
     pub(crate) fn peers(&self) -> Vec<PeerInfo> {
         let roster = self.shared.roster();
-        let hello = |link: &Link| link.state().hello.clone();
         let clock_ahead_us = |link: &Link| link.state().clock_ahead_us;
         let describe = |link: &Arc<Link>| PeerInfo {
             key: link.key,
@@ -177,8 +172,6 @@ impl Network {
             inbound: link.inbound,
             height: link.claim().map_or(Height(0), |(_, height)| height),
             clock_ahead_us: clock_ahead_us(link),
-            version: hello(link).map(|hello| hello.version),
-            takes_transactions: hello(link).is_none_or(|hello| hello.takes_transactions),
         };
         roster.ready().map(describe).collect()
     }

@@ -145,6 +145,11 @@ impl Shared {
     /// since there is no end to strangers' keys.
     pub(super) fn set_link(&self, key: NetworkKey, link: Option<&Link>, was_announced: bool) {
         let offer = link.and_then(Link::for_driver);
+        if let Some(hello) =
+            link.filter(|_| offer.is_some()).and_then(|it| it.state().hello.clone())
+        {
+            self.metrics.observe_hello(key, &hello.version, hello.takes_transactions);
+        }
         self.metrics.set_reachable(key, offer.is_some());
         let mut roster = self.roster_mut();
         let is_known = roster.role(&key) != Role::Stranger;

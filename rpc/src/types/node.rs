@@ -1,5 +1,7 @@
 //! What one node can say of itself.
 
+use std::collections::BTreeMap;
+
 use fhs_consensus::{Hash, NetworkKey};
 use fhs_genesis::Address;
 use schemars::JsonSchema;
@@ -69,6 +71,10 @@ pub struct Status {
     /// The block after which it will stop, or null.
     #[serde(default)]
     pub halt_height: Option<u64>,
+    /// The peers that say that they run each release: validators by name, and others by network
+    /// key. Those of a release that does not tell are under `unknown`.
+    #[serde(default)]
+    pub peer_versions: BTreeMap<String, Vec<String>>,
 }
 
 /// One thing that is wrong with a node.

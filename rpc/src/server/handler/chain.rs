@@ -44,6 +44,7 @@ pub(in crate::server) fn status(Backend { node, store, genesis, metrics, .. }: &
         slow_primaries: complaints.slow,
         omitting_primaries: complaints.omitting,
         halt_height: node.halt_height.map(|height| height.0),
+        peer_versions: metrics.peer_versions(epoch),
     }
 }
 
