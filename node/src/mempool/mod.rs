@@ -223,7 +223,8 @@ impl Mempool {
     pub(crate) fn settle(&self, block: &Block, receipts: &[Receipt]) {
         let _settling = self.settling.write();
         let receipts = receipts.get(block.body().system.len()..).unwrap_or_default();
-        if let Some(admitted) = self.lock().settle(receipts) {
+        let recover = |transaction: &Transaction| self.application.recover_sequence(transaction);
+        if let Some(admitted) = self.lock().settle(receipts, recover) {
             self.metrics.mempool.latency.observe(admitted.elapsed().as_secs_f64());
         }
     }

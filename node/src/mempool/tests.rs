@@ -137,7 +137,7 @@ fn a_forged_nonce_in_flight_holds_nothing_back() {
     let forged = [block(1, [0, 1, 255].map(|nonce| transaction(1, nonce, 1)).into())];
     pool.commit(&forged, sequence);
     assert_eq!(select(&pool, ALL)[0], ours);
-    pool.settle(&vec![Rejection::BadSignature.into(); 3]);
+    pool.settle(&vec![Rejection::BadSignature.into(); 3], sequence);
     assert_eq!(select(&pool, ALL), [ours]);
     assert_eq!(pool.next_nonce(&Address([1; 32])), 1);
 }
@@ -239,7 +239,10 @@ impl Model {
             }
             _ if !self.committed.is_empty() => {
                 let transactions = self.committed.remove(0).body().transactions.clone();
-                pool.settle(&transactions.iter().map(|tx| self.execute(tx)).collect::<Vec<_>>());
+                pool.settle(
+                    &transactions.iter().map(|tx| self.execute(tx)).collect::<Vec<_>>(),
+                    sequence,
+                );
             }
             _ => {}
         }

@@ -54,8 +54,14 @@ impl Pool {
 
     /// Clears out the oldest committed block, given its application transactions' receipts.
     /// Returns when the first of them that we held was admitted.
-    pub(in crate::mempool) fn settle(&mut self, receipts: &[Receipt]) -> Option<Instant> {
-        let Flight { block, sequences } = self.flights.land()?;
+    ///
+    /// `recover` gives the senders that came to light only when the signatures were checked.
+    pub(in crate::mempool) fn settle(
+        &mut self,
+        receipts: &[Receipt],
+        recover: impl Fn(&Transaction) -> Option<(Address, u64)>,
+    ) -> Option<Instant> {
+        let Flight { block, mut sequences } = self.flights.land()?;
         let (mut admitted, mut has_misled) = (None, false);
         for (transaction, receipt) in block.body().transactions.iter().zip(receipts) {
             // A primary ran it too early. It is still good once its turn comes.
@@ -65,6 +71,15 @@ impl Pool {
                 admitted =
                     admitted.or(self.remove(&transaction.hash()).map(|entry| entry.admitted));
             }
+        }
+        if !self.senders.is_empty() {
+            let all = block.body().transactions.iter().zip(receipts).enumerate();
+            let unknown = all.filter(|(at, (_, receipt))| {
+                receipt.had_effect() && sequences.binary_search_by_key(at, |it| it.0).is_err()
+            });
+            let found = unknown.filter_map(|(at, (tx, _))| recover(tx).map(|it| (at, it.0, it.1)));
+            let mut found = Vec::from_iter(found);
+            sequences.append(&mut found);
         }
         for (at, address, nonce) in sequences {
             let Some(sender) = self.senders.get_mut(&address) else { continue };
