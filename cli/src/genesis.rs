@@ -11,7 +11,7 @@ use serde_json::json;
 
 use crate::applications::Applications;
 use crate::exit::Exit;
-use crate::output::{Output, fields};
+use crate::output::{Output, table};
 use crate::roster::{self, Tolerance};
 
 #[derive(Subcommand)]
@@ -209,17 +209,22 @@ fn describe(genesis: &Genesis, apps: &Applications, out: &Output) -> anyhow::Res
     let defaults = params::list(&Params::default());
     let changed = params::list(&genesis.params).into_iter().filter(|it| !defaults.contains(it));
     let changed: Vec<_> = changed.map(|(name, value)| format!("{name}={value}")).collect();
-    let summary = fields(&[
-        ("genesis hash", &hash),
-        ("chain", &genesis.chain_id),
-        ("time", &time),
-        ("application", &genesis.application),
-        ("protocol", &format_args!("{}, {}", word("protocol"), word("rotation"))),
-        ("parameters", &if changed.is_empty() { "defaults".into() } else { changed.join(" ") }),
-        ("accounts", &format_args!("{}, holding {supply}", genesis.accounts.len())),
-        ("quorum", &format_args!("weight {} of {}", epoch.quorum(), epoch.total_weight())),
-        ("tolerates", &tolerance),
-    ]);
+    let own = apps.plugin(&genesis.application).map(|it| it.summary(genesis)).unwrap_or_default();
+    let mut rows = vec![
+        ("genesis hash", hash.to_string()),
+        ("chain", genesis.chain_id.clone()),
+        ("time", time.to_string()),
+        ("application", genesis.application.clone()),
+        ("protocol", format!("{}, {}", word("protocol"), word("rotation"))),
+        ("parameters", if changed.is_empty() { "defaults".into() } else { changed.join(" ") }),
+    ];
+    if own.is_empty() || !genesis.accounts.is_empty() {
+        rows.push(("accounts", format!("{}, holding {supply}", genesis.accounts.len())));
+    }
+    rows.extend(own);
+    rows.push(("quorum", format!("weight {} of {}", epoch.quorum(), epoch.total_weight())));
+    rows.push(("tolerates", tolerance.to_string()));
+    let summary = table(rows.into_iter().map(|(name, value)| [name.to_owned(), value]));
     out.print(&value, format_args!("{summary}\n{}", roster::table(&genesis.validators)))?;
     warnings.iter().for_each(|warning| out.note(format_args!("warning: {warning}")));
     Ok(())

@@ -47,6 +47,11 @@ pub trait Plugin: Send + Sync + 'static {
         Ok(())
     }
 
+    /// What `genesis new` and `genesis check` show of `genesis.settings`, as names and values.
+    fn summary(&self, _genesis: &Genesis) -> Vec<(&'static str, String)> {
+        Vec::new()
+    }
+
     /// Funds a new devnet's accounts in `genesis`, and gives the name and text of each file to put
     /// in the devnet's `accounts` folder. Only their owner will be able to read them.
     ///

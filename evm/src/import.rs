@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use fhs_genesis::Problem;
+use fhs_genesis::{Problem, text};
 use serde::Deserialize;
 use serde_json::value::RawValue;
 
@@ -40,7 +40,7 @@ impl Settings {
     /// file, with a note on each thing that could not be kept as it was.
     pub fn import(json: &str) -> Result<(Self, Vec<String>), Problem> {
         let json = serde_json::from_str(json).map_or(json, |it: Wrapper<'_>| it.genesis.get());
-        let file: Foreign = serde_json::from_str(json).map_err(Problem::new)?;
+        let file: Foreign = text::parse_json_object(json)?;
         let chain_id = file.config("chainId").and_then(|id| serde_json::from_str(id).ok());
         let chain_id = chain_id.and_then(|Number(id)| u64::try_from(id).ok());
         let missing = || Problem::at("config.chainId", "expected a whole number");

@@ -12,7 +12,7 @@ pub(crate) struct Exact(pub(crate) Value);
 
 /// Parses JSON for [`Genesis::settings`](crate::Genesis::settings).
 pub fn parse_settings(text: &str) -> Result<Value, Problem> {
-    serde_json::from_str(text).map(|Exact(settings)| settings).map_err(Problem::new)
+    crate::text::parse_json_value(text).map(|Exact(settings)| settings)
 }
 
 /// Compact JSON with sorted keys: the same for all ways of writing one value.

@@ -103,7 +103,10 @@ pub(super) fn establish(
             let mut answer = state(genesis, subject, proof.value.as_deref())?;
             answer["height"] = json!(as_of.height);
             answer["time"] = json!(Time(as_of.time_us));
-            Ok(Fact { report: Report::plain(verified(answer)), time_us: Some(as_of.time_us) })
+            Ok(Fact {
+                report: Report::plain(verified(answer)).fields("/meaning"),
+                time_us: Some(as_of.time_us),
+            })
         }
         (_, Proof::Chain(proof), _) => {
             let time_us = Some(light.verify_chain(proof)?.time_us);
@@ -198,7 +201,11 @@ fn output(
     answer["alias"] = json!(proof.output.alias);
     answer["output"] = builtin::explain_output(&genesis.application, &proof.output)
         .unwrap_or_else(|| json!(Base64::from(&proof.output.data[..])));
-    Ok(Report::plain(answer))
+    Ok(Report::plain(answer).fields("/output").rows(
+        "/output/logs",
+        &["address", "topics", "data"],
+        "",
+    ))
 }
 
 fn state(genesis: &Genesis, subject: &Subject, value: Option<&[u8]>) -> anyhow::Result<Value> {

@@ -88,6 +88,11 @@ fn run(cluster: &Cluster, words: &str) -> fhs_testkit::Output {
 #[test]
 fn receipts_and_state_are_proved_and_survive_every_way_of_copying() {
     let cluster = with_contract(single().followers(2));
+    let summary = run(&cluster, "genesis check genesis.json");
+    assert!(
+        summary.ok().contains(&format!("11, holding {} wei; 1 with", 10u128.pow(25))),
+        "{summary}"
+    );
     cluster.node(0).start();
     let (receipt, url) = (pay_contract(&cluster, 0), cluster.rpc(0).url());
     let hash = receipt["transactionHash"].as_str().unwrap();
@@ -101,6 +106,8 @@ fn receipts_and_state_are_proved_and_survive_every_way_of_copying() {
     let proved = verify(&format!("tx {hash} --save-proof receipt.proof"));
     assert_eq!(proved["output"]["gas_used"], number(&receipt["gasUsed"]));
     assert_eq!(proved["output"]["logs"][0]["topics"], receipt["logs"][0]["topics"]);
+    let shown = run(&cluster, "proof check receipt.proof --genesis genesis.json");
+    assert!(shown.ok().contains(receipt["logs"][0]["topics"][1].as_str().unwrap()), "{shown}");
     let checked = run(&cluster, "proof check receipt.proof --genesis genesis.json --json").json();
     assert_eq!(checked["output"], proved["output"]);
     let sender = &receipt["from"].as_str().unwrap()[2..];
@@ -149,6 +156,40 @@ fn a_pruned_chain_says_so_and_a_snapshot_brings_the_block_hashes() {
     let stored = joiner.call("eth_getStorageAt", json!([CONTRACT, "0x0", height]));
     assert_eq!(stored, source.call("eth_getBlockByNumber", json!([height - 12]))["hash"]);
     cluster.assert_one_chain();
+}
+
+/// A follower first learns the sender of nonce 0 when it executes the block.
+#[test]
+fn a_nonce_gap_that_is_filled_through_another_node_lets_the_rest_go_on() {
+    let cluster = single().app("evm").followers(1).start();
+    let [first, second] =
+        [1, 2].map(|wei| cluster.wallet(0).transfer(cluster.wallet(1).address(), wei));
+    let hash = cluster.rpc(1).call("eth_sendRawTransaction", raw(&second));
+    cluster.rpc(0).commit(&first);
+    let receipt = || cluster.rpc(1).call("eth_getTransactionReceipt", json!([hash]));
+    wait_until("the second payment", || receipt()["status"] == "0x1");
+}
+
+#[test]
+fn a_block_with_too_many_logs_is_read_one_receipt_at_a_time() {
+    let cluster = single().app("evm").arguments(&["--evm-block-gas-limit", "60000000"]).start();
+    // Creation code that logs 51,000 times.
+    let code = const_hex::decode("61c7385b5f5fa0600190038060035700").unwrap();
+    let flood = |_| {
+        cluster.wallet(0).call(|call| (call.input, call.gas) = (code.clone().into(), 25_000_000))
+    };
+    let (rpc, [first, second]) = (cluster.rpc(0), [0, 1].map(flood));
+    let hash = rpc.call("eth_sendRawTransaction", raw(&second));
+    let height = rpc.commit(&first);
+    let receipt = rpc.call("eth_getTransactionReceipt", json!([hash]));
+    assert_eq!(receipt["logs"][0]["logIndex"], "0xc738");
+    for (method, params) in [
+        ("eth_getBlockReceipts", json!([height])),
+        ("eth_getLogs", json!([{ "fromBlock": height, "toBlock": height }])),
+    ] {
+        let error = rpc.refusal(method, params);
+        assert!(error["message"].as_str().unwrap().contains("over 100000 logs"), "{error}");
+    }
 }
 
 fn refusal(rpc: Rpc, transaction: &Transaction) -> String {

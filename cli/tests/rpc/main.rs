@@ -6,6 +6,7 @@ mod access;
 mod bench;
 mod discover;
 mod envelope;
+mod evm;
 mod framing;
 mod limits;
 mod queries;

@@ -143,9 +143,9 @@ impl Table {
         self.read("eth_getTransactionCount", Short, |it| {
             accounts::nonce(it.chain, &it.reader, &it.arguments)
         });
-        self.read("eth_gasPrice", Short, |it| {
-            Ok(quantity(it.reader.rules(it.reader.latest)?.gas.price))
-        });
+        for name in ["eth_gasPrice", "eth_baseFee"] {
+            self.read(name, Short, |it| Ok(quantity(it.reader.rules(it.reader.latest)?.gas.price)));
+        }
         self.run("eth_call", calls::call);
         self.run("eth_estimateGas", calls::estimate_gas);
         self.run("eth_createAccessList", calls::access_list);

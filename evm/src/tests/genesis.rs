@@ -39,6 +39,17 @@ fn a_geth_file_gives_its_newest_fork() {
 }
 
 #[test]
+fn a_slip_in_another_clients_file_is_named() {
+    for (json, cause) in [
+        (format!("// Besu\n{BESU}"), "JSON has no comments"),
+        (BESU.replace("nonce", "nounce"), r#"did you mean "nonce"?"#),
+    ] {
+        let problem = Settings::import(&json).unwrap_err().to_string();
+        assert!(problem.contains(cause), "{problem}");
+    }
+}
+
+#[test]
 fn a_mistake_is_named() {
     let (lower, upper) = ("ab".repeat(20), "AB".repeat(20));
     for (key, value, cause) in [

@@ -9,7 +9,8 @@ mod write;
 
 pub(crate) use decode::read_any_code_page;
 pub use decode::{decode, read};
-pub use parse::{nearest, parse_json, parse_toml, read_json};
+pub(crate) use parse::parse_json_value;
+pub use parse::{nearest, parse_json, parse_json_object, parse_toml, read_json};
 pub(crate) use write::pretty;
 pub use write::{create, create_secret, replace};
 

@@ -22,28 +22,34 @@ pub fn parse_json<T: DeserializeOwned>(path: &Path, text: &str, known: u64) -> R
         version: u64,
     }
 
-    let refuse = |problem: Problem| Err(problem.in_file(path));
-    match text.trim_start().chars().next() {
-        None => return refuse(Problem::new("the file is empty")),
-        Some('{') => {}
-        Some(other) => {
-            let hint = syntax_hint(Some(other));
-            return refuse(Problem::new(format!(
-                "expected a JSON object, which starts with {{{hint}"
-            )));
-        }
-    }
     // The version comes first: a newer file may differ in any way, and must not be called wrong.
     match serde_json::from_str(text) {
         Ok(Versioned { version: found }) if found > known => {
             return Err(Error::NewerVersion { path: path.to_owned(), found, known });
         }
         Ok(Versioned { version }) if version < known => {
-            return refuse(Problem::at("version", format!("is {version}; expected {known}")));
+            let problem = Problem::at("version", format!("is {version}; expected {known}"));
+            return Err(problem.in_file(path));
         }
         _ => {}
     }
-    serde_json::from_str(text).or_else(|error| refuse(json_problem::<T>(text, &error)))
+    parse_json_object(text).map_err(|problem| problem.in_file(path))
+}
+
+/// Parses a JSON object that has no version, such as another program's file.
+pub fn parse_json_object<T: DeserializeOwned>(text: &str) -> Result<T, Problem> {
+    match text.trim_start().chars().next() {
+        None => Err(Problem::new("the file is empty")),
+        Some('{') => parse_json_value(text),
+        other => {
+            let hint = syntax_hint(other);
+            Err(Problem::new(format!("expected a JSON object, which starts with {{{hint}")))
+        }
+    }
+}
+
+pub(crate) fn parse_json_value<T: DeserializeOwned>(text: &str) -> Result<T, Problem> {
+    serde_json::from_str(text).map_err(|error| json_problem::<T>(text, &error))
 }
 
 fn json_problem<T: DeserializeOwned>(text: &str, error: &serde_json::Error) -> Problem {

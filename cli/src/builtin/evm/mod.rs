@@ -51,6 +51,25 @@ impl Plugin for EvmPlugin {
         flags::apply(genesis, matches)
     }
 
+    fn summary(&self, genesis: &Genesis) -> Vec<(&'static str, String)> {
+        let Ok(settings) = Settings::of(genesis) else { return Vec::new() };
+        let accounts = settings.alloc.0.values();
+        let contracts = accounts.clone().filter(|it| !it.code.is_empty()).count();
+        let wei = accounts.clone().fold(U256::ZERO, |sum, it| sum.saturating_add(it.balance));
+        let who = |list: &Option<Vec<_>>| {
+            list.as_ref().map_or("anyone".into(), |list| format!("{} listed", list.len()))
+        };
+        let (price, limit) = (settings.gas_price, settings.block_gas_limit);
+        vec![
+            ("evm chain id", settings.chain_id.to_string()),
+            ("hard fork", settings.hardfork.to_string()),
+            ("gas", format!("{price} wei each, {limit} a block")),
+            ("accounts", format!("{}, holding {wei} wei; {contracts} with code", accounts.len())),
+            ("senders", who(&settings.senders)),
+            ("deployers", who(&settings.deployers)),
+        ]
+    }
+
     fn fund_devnet(&self, genesis: &mut Genesis) -> anyhow::Result<Vec<(String, String)>> {
         // Any beyond the devnet's own came from --accounts, and the check below refuses those.
         if genesis.accounts.len() <= DEVNET_ACCOUNTS {
