@@ -90,7 +90,7 @@ test-install: dist ## Check that the archive and cargo install each give a worki
 bench: testkit node_modules ## Reproduce the figures in docs/performance.md; takes ARGS
 	$(FHS)-faults figures $(ARGS)
 
-.PHONY: testkit faults overload soak uplinks upgrade
+.PHONY: testkit faults failovers overload soak uplinks upgrade
 
 testkit:
 	@scripts/packages.sh test
@@ -98,6 +98,9 @@ testkit:
 
 faults: testkit ## Kill, freeze and cut off real nodes for 5 minutes, then check them; takes ARGS
 	$(FHS)-faults run $(ARGS)
+
+failovers: testkit ## Promote standbys 500 times, among faults of nodes and signers; takes ARGS
+	$(FHS)-faults failovers $(ARGS)
 
 overload: testkit ## Offer a chain ten times its peak rate; takes ARGS
 	$(FHS)-faults overload $(ARGS)
@@ -144,6 +147,7 @@ simulator:
 simulate-long: simulator ## Run 1,000,000 Twins scenarios and 100,000 fault schedules; takes SEED
 	$(FHS)-sim twins --scenarios 1000000 --seed $(or $(SEED),1) --json
 	$(FHS)-sim faults --scenarios 100000 --seed $(or $(SEED),1) --json
+	$(FHS)-sim failovers --scenarios 20000 --seed $(or $(SEED),1) --json
 	$(CARGO) test $(FLAGS) --bin fhs-sim -- --ignored --nocapture
 
 model: simulator ## Search the model of both variants: view by view, and then in every order

@@ -94,6 +94,14 @@ groups:
           summary: "{{ $labels.node }} cannot do its job until its operator acts: {{ $labels.code }}"
           runbook: docs/runbook.md#fhsnodebroken
 
+      - alert: FhsSignerAway
+        expr: fhs_signer_away == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.node }} gets no signatures from its signer"
+          runbook: docs/runbook.md#fhssigneraway
+
       - alert: FhsNodeNotReady
         expr: fhs_ready == 0
         for: 5m

@@ -54,6 +54,17 @@ impl HomeArg {
         );
         Ok(home)
     }
+
+    /// The home, which must exist and not be a signer's.
+    pub(crate) fn of_node(&self) -> anyhow::Result<Home> {
+        let (home, path) = (self.existing()?, self.path.display());
+        ensure!(
+            fhs_signer::SignerHome::of(&home).is_none(),
+            "{path} is a signer's home, and this command takes a node's; see {} signer --help",
+            program_name()
+        );
+        Ok(home)
+    }
 }
 
 /// The home's genesis, with advice if it is not there yet.

@@ -1,6 +1,7 @@
 //! `fhs health`: a running node's own verdict, for probes, scripts and people.
 
 use std::io;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::ensure;
@@ -8,6 +9,7 @@ use clap::Args;
 use fhs_genesis::{Home, KeyFile, PublicKey};
 use fhs_monitoring::{Code, Verdict};
 use fhs_node::Config;
+use fhs_signer::SignerHome;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -37,17 +39,19 @@ pub(crate) struct Command {
 impl Command {
     pub(crate) async fn run(self, out: &Output) -> anyhow::Result<()> {
         let home = self.home.existing()?;
-        let (config, _) = self.settings.load(&home)?;
+        let (what, listen) = match SignerHome::of(&home) {
+            Some(signer) => ("signer", signer.settings()?.metrics_listen),
+            None => ("node", self.settings.load(&home)?.0.metrics.listen),
+        };
         let passes = |verdict: &Verdict| if self.live { verdict.live } else { verdict.ready };
         let deadline = Instant::now() + Duration::from_secs(self.wait.into());
-        let mut answer = ask(&home, &config).await;
+        let mut answer = ask_at(&home, listen).await;
         while !answer.as_ref().is_ok_and(passes) && Instant::now() < deadline {
             sleep(POLL).await;
-            answer = ask(&home, &config).await;
+            answer = ask_at(&home, listen).await;
         }
         let verdict = answer.map_err(|cause| {
-            let listen = config.metrics.listen;
-            Exit::Unreachable.error(format_args!("the node does not answer at {listen}: {cause}"))
+            Exit::Unreachable.error(format_args!("the {what} does not answer at {listen}: {cause}"))
         })?;
         let state = match (verdict.live, verdict.ready) {
             (_, true) => "ready",
@@ -55,18 +59,29 @@ impl Command {
             _ => "not live",
         };
         let reasons = reasons(&json!(verdict));
-        out.print(&verdict, format_args!("{state}, at height {}\n\n{reasons}", verdict.height))?;
-        ensure!(passes(&verdict), "the node is {state}");
+        let height =
+            if what == "node" { format!(", at height {}", verdict.height) } else { String::new() };
+        out.print(&verdict, format_args!("{state}{height}\n\n{reasons}"))?;
+        ensure!(passes(&verdict), "the {what} is {state}");
         Ok(())
     }
 }
 
 /// The verdict of `home`'s node. That of some other node on its port is an error.
 pub(crate) async fn ask(home: &Home, config: &Config) -> io::Result<Verdict> {
-    let verdict = timeout(PATIENCE, fhs_monitoring::ask(config.metrics.listen)).await??;
+    ask_at(home, config.metrics.listen).await
+}
+
+/// The same for a node or a signer that serves it at `listen`.
+pub(crate) async fn ask_at(home: &Home, listen: SocketAddr) -> io::Result<Verdict> {
+    let verdict = timeout(PATIENCE, fhs_monitoring::ask(listen)).await??;
+    let link = KeyFile::read(home.link_key_file()).ok().map(|file| file.public());
     let ours = KeyFile::read(home.network_key_file()).ok().map(|file| file.public());
     match verdict.network_key.zip(ours) {
-        Some((key, ours)) if PublicKey::Network(key) != ours && !verdict.has(Code::KeyFileGone) => {
+        Some((key, ours))
+            if ![Some(ours), link].contains(&Some(PublicKey::Network(key)))
+                && !verdict.has(Code::KeyFileGone) =>
+        {
             Err(io::Error::other(format!("another node does, with network key {key}")))
         }
         _ => Ok(verdict),

@@ -8,6 +8,7 @@ use clap::Args;
 use fhs_consensus::Validator;
 use fhs_genesis::{Genesis, Home, NetworkSecret, Passphrase, ValidatorSecret, validator};
 use fhs_node::Config;
+use fhs_signer::SignerHome;
 use serde_json::json;
 
 use crate::args::HomeArg;
@@ -15,6 +16,7 @@ use crate::exit::Exit;
 use crate::output::{Output, fields, program_name, shell_word};
 use crate::passphrase::PassphraseArg;
 use crate::settings::SettingsArgs;
+use crate::signer::create_home;
 
 #[derive(Args)]
 pub(crate) struct Command {
@@ -144,6 +146,21 @@ impl NewNode {
         validator::check(&entry).map_err(|problem| Exit::Usage.error(problem))?;
         self.validator = Some((secret, entry));
         Ok(())
+    }
+
+    /// Puts its validator key in a new signer's home instead of its own, and has it use that signer.
+    pub(crate) fn write_with_signer(
+        &mut self,
+        home: &Home,
+        signer: &SignerHome,
+        listen: SocketAddr,
+    ) -> anyhow::Result<()> {
+        let (validator, link) = (self.validator.take(), NetworkSecret::generate());
+        let key = create_home(signer, listen, validator.as_ref().map(|it| (&it.0, &it.1)), None)?;
+        signer.set_listed(link.network_key(), true)?;
+        self.config.network.signer = Some(format!("{key}@{listen}").parse()?);
+        self.write(home, None)?;
+        Ok(link.write(home.link_key_file(), None)?)
     }
 
     pub(crate) fn entry(&self) -> Option<&Validator> {

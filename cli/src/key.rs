@@ -4,8 +4,10 @@ use std::path::{Path, PathBuf};
 
 use anyhow::ensure;
 use clap::{Args, Subcommand};
-use fhs_consensus::Validator;
+use fhs_consensus::{NetworkKey, Validator};
 use fhs_genesis::{AccountKey, KeyFile, PublicKey, ValidatorSecret, validator};
+use fhs_node::Config;
+use fhs_signer::SignerHome;
 use serde_json::json;
 
 use crate::args::HomeArg;
@@ -78,6 +80,9 @@ pub(crate) struct Rotate {
     /// Where peers reach it [default: as in validator.json]
     #[arg(long, value_name = "HOST:PORT")]
     address: Option<String>,
+    /// In a signer's home: the network key of the validator's node [default: as in validator.json]
+    #[arg(long, value_name = "KEY")]
+    network_key: Option<NetworkKey>,
     #[command(flatten)]
     passphrase: PassphraseArg,
 }
@@ -85,6 +90,12 @@ pub(crate) struct Rotate {
 impl Rotate {
     fn run(self, out: &Output) -> anyhow::Result<()> {
         let home = self.home.existing()?;
+        let config = Config::read(&home.config_file()).ok();
+        ensure!(
+            config.is_none_or(|config| config.network.signer.is_none()),
+            Exit::Refused
+                .error("this node's keys are in its signer; run this in the signer's home")
+        );
         let entry_file = home.validator_file();
         let old = entry_file.exists().then(|| validator::read(&entry_file)).transpose()?;
         let name = self.name.or_else(|| Some(old.as_ref()?.name.clone()));
@@ -94,7 +105,18 @@ impl Rotate {
         })?;
         // The running node will open the new key with the passphrase that it was started with.
         let passphrase = self.passphrase.of_home(&home)?;
-        let network_key = home.keys(passphrase.clone())?.network().network_key();
+        let own_key = home.keys(passphrase.clone())?.network().network_key();
+        let network_key = match (SignerHome::of(&home), self.network_key) {
+            (Some(_), given) => {
+                given.or(old.as_ref().map(|old| old.network_key)).ok_or_else(|| {
+                    Exit::Usage.error("this signer has no validator.json yet; give --network-key")
+                })?
+            }
+            (None, None) => own_key,
+            (None, Some(_)) => {
+                return Err(Exit::Usage.error("--network-key is for a signer's home"));
+            }
+        };
 
         let (secret, weight) = (ValidatorSecret::generate(), old.map_or(1, |old| old.weight));
         let entry = Validator { weight, ..secret.entry(&name, &address, network_key) };

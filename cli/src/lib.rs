@@ -45,6 +45,7 @@ mod roster;
 mod run;
 mod settings;
 mod signals;
+mod signer;
 mod tx;
 mod validators;
 mod version;

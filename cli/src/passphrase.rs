@@ -35,6 +35,21 @@ impl PassphraseArg {
         home.is_encrypted()?.then(|| self.existing(&home.keys_dir())).transpose()
     }
 
+    /// As if `--passphrase-file` named `path`.
+    pub(crate) fn from_file(path: &Path) -> Self {
+        Self { passphrase_file: Some(path.to_owned()) }
+    }
+
+    /// The passphrase of one key file, if it is encrypted: `known`, if there is one.
+    pub(crate) fn of_file(
+        &self,
+        file: &KeyFile,
+        known: Option<&Passphrase>,
+    ) -> anyhow::Result<Option<Passphrase>> {
+        let find = || known.cloned().map_or_else(|| self.existing(file.path()), Ok);
+        file.is_encrypted().then(find).transpose()
+    }
+
     /// The passphrase for new keys. Naming a passphrase file asks for encryption too.
     pub(crate) fn for_new_keys(&self, encrypt: bool) -> anyhow::Result<Option<Passphrase>> {
         if !encrypt && self.passphrase_file.is_none() {

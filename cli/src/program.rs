@@ -12,8 +12,8 @@ use crate::builtin::log::LogPlugin;
 use crate::exit::{self, Exit};
 use crate::output::{Output, program_name};
 use crate::{
-    Plugin, bench, db, devnet, doctor, genesis, health, init, key, proof, query, recover, run, tx,
-    validators, version,
+    Plugin, bench, db, devnet, doctor, genesis, health, init, key, proof, query, recover, run,
+    signer, tx, validators, version,
 };
 
 /// A program with every command of `fhs`, for the applications that it is given.
@@ -131,6 +131,9 @@ enum Command {
     /// Make, show and rotate keys
     #[command(subcommand)]
     Key(key::Command),
+    /// Keep a validator's keys away from its node, and fail over to a standby
+    #[command(subcommand)]
+    Signer(signer::Command),
     /// Make or check a genesis file
     #[command(subcommand)]
     Genesis(genesis::Command),
@@ -179,6 +182,7 @@ impl Command {
             Self::Health(command) => command.run(out).await,
             Self::Doctor(command) => command.run(apps, out).await,
             Self::Key(command) => command.run(out),
+            Self::Signer(command) => command.run(apps, out).await,
             Self::Genesis(command) => command.run(apps, out),
             Self::Tx(command) => command.run(out).await,
             Self::Query(command) => command.run(out).await,

@@ -46,7 +46,7 @@ pub(crate) struct Command {
 
 impl Command {
     pub(crate) async fn run(self, apps: &Applications, out: &Output) -> anyhow::Result<()> {
-        let home = self.home.existing()?;
+        let home = self.home.of_node()?;
         let (config, warnings) = self.settings.load(&home)?;
         // Before we take over SIGINT, so that it still ends a wait for the passphrase.
         let keys = self.passphrase.keys(&home)?;
@@ -94,7 +94,7 @@ fn end_within(limit: Duration, exit: Exit) {
 }
 
 /// Completes at the first request to stop. A second signal, or a stuck shutdown, ends the process.
-fn watch_for_stop(mut signals: Signals, with_stdin: bool) -> oneshot::Receiver<()> {
+pub(crate) fn watch_for_stop(mut signals: Signals, with_stdin: bool) -> oneshot::Receiver<()> {
     let (sender, receiver) = oneshot::channel();
     tokio::spawn(async move {
         let by = tokio::select! {

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use crate::{
     Block, ChainState, ExecutionResult, FinalityProof, GuardedKeys, Hash, Invalid, Message,
-    NetworkKey, SafetyRecord, SigningRefusal, SystemTransaction, Transaction, ValidatorIndex, View,
+    NetworkKey, PublicKeys, SafetyRecord, SigningRefusal, SigningRequest, SystemTransaction,
+    Transaction, Unsynced, ValidatorIndex, View,
 };
 
 /// The two clocks, in microseconds.
@@ -72,6 +73,24 @@ pub enum Event {
     },
     /// [`Replica::deadline`](crate::Replica::deadline) may have passed.
     Tick,
+    /// The signer has spoken, or has gone.
+    Guard(GuardNews),
+}
+
+/// What a replica with [remote keys](GuardedKeys::remote) hears of its signer, in order.
+#[derive(Clone, Debug)]
+pub enum GuardNews {
+    /// How the signer stands.
+    State {
+        /// The keys that it would sign with for us. A standby has none.
+        keys: Vec<PublicKeys>,
+        /// Its record, which is on its disk.
+        record: Box<SafetyRecord>,
+    },
+    /// Its answer to an [`Action::Sign`] for this view. Any record in it is on its disk.
+    Answer(View, Result<Unsynced, SigningRefusal>),
+    /// The link is down, and no request so far will be answered.
+    Away,
 }
 
 /// Whom a message goes to. A replica never sends to itself.
@@ -113,6 +132,10 @@ pub enum Action {
     /// Sync this record and all earlier saves, then its [mark](SafetyRecord::mark), before anything
     /// later is sent.
     Persist(Box<SafetyRecord>),
+    /// Ask the signer, once every earlier [`Action::Persist`] and commit that ends an epoch is synced.
+    Sign(Box<SigningRequest>),
+    /// Save this record, which the signer has synced. Sync its mark before anything later is sent.
+    Witness(Box<SafetyRecord>),
     /// Publish our proposal by gossip.
     Propose(Arc<Block>),
     /// The gossiped block with this hash passed its checks and may be forwarded.

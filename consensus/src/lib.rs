@@ -52,10 +52,12 @@ pub use error::Invalid;
 pub use evidence::{Evidence, Offence};
 pub use finality::FinalityProof;
 #[doc(hidden)]
+pub use guard::{Call, Caller, Desk, DeskRecord, DeskStatus, PublicKeys, Reply, Role, Witness};
+#[doc(hidden)]
 pub use guard::{Guard, GuardedKeys, Signed, SigningRequest, Subject, Unsynced};
 pub use header::{ExecutionResult, Header, SignedHeader, Transition};
 #[doc(hidden)]
-pub use interface::{Action, Commit, Committed, Event, Notice, Now, Recipient, Startup};
+pub use interface::{Action, Commit, Committed, Event, GuardNews, Notice, Now, Recipient, Startup};
 #[doc(hidden)]
 pub use message::{Certificates, Message, NewView};
 pub use params::{Params, Protocol};

@@ -171,6 +171,7 @@ impl Driver {
                 self.traffic.set_links(&[(peer, link)]);
                 self.tell(Event::Reachable { peer, reachable: link.is_some() }, now, host);
             }
+            Input::Guard(news) => self.tell(Event::Guard(news), now, host),
             Input::Tick => self.tell(Event::Tick, now, host),
         }
     }
@@ -342,7 +343,12 @@ impl Driver {
                 self.outbox.write().blocks.push(block);
             }
             Action::StorePending(pending) => self.outbox.write().pending = Some(pending),
-            Action::Persist(record) => self.outbox.write().safety = Some(record),
+            Action::Persist(record) => {
+                let save = self.outbox.write();
+                (save.safety, save.is_synced) = (Some(record), true);
+            }
+            Action::Witness(record) => self.outbox.write().safety = Some(record),
+            Action::Sign(request) => self.outbox.release(Release::Sign(request), host),
             Action::Propose(block) => {
                 let draft = self.draft.take().filter(|it| it.round == block.header().round());
                 let (contents, relied_on) = draft.map(|it| (it.contents, it.relied_on)).unzip();

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use fhs_consensus::{
-    Action, Block, ChainState, Commit, ExecutionResult, Hash, Message, NetworkKey, Transaction,
-    ValidatorIndex,
+    Action, Block, ChainState, Commit, ExecutionResult, GuardNews, Hash, Message, NetworkKey,
+    Transaction, ValidatorIndex,
 };
 
 use crate::{Batch, Malformed, Note, Outline, Piece, Purpose, Release, Save};
@@ -51,6 +51,8 @@ pub enum Input {
     ExecutionTimed { transactions: usize, took_us: u64 },
     /// A peer has connected and started, or with no link has gone or cannot be dialled.
     Peer { peer: NetworkKey, link: Option<Link> },
+    /// The signer has spoken, or has gone.
+    Guard(GuardNews),
     /// The deadline may have passed.
     Tick,
 }

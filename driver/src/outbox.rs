@@ -19,9 +19,12 @@ impl Outbox {
 
     pub(crate) fn release(&mut self, release: Release, host: &mut dyn Host) {
         // A commit rests on what a quorum has synced, so it may pass blocks that wait to be saved.
-        // It may not pass a vote, which could be part of that quorum.
+        // It may not pass a vote, which could be part of that quorum. The same holds for a request
+        // to the signer, whose record must not come to hold a QC for a block that we may yet lose.
         let may_pass = |draft: &Save| {
-            matches!(release, Release::Commit(_)) && !release.ends_epoch() && draft.safety.is_none()
+            matches!(release, Release::Commit(_) | Release::Sign(_))
+                && !release.ends_epoch()
+                && draft.safety.is_none()
         };
         if self.unfinished == 0 && self.draft.as_ref().is_none_or(may_pass) {
             return host.perform(Effect::Release(release));

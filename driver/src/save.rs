@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use fhs_consensus::{
-    Block, Commit, Message, Recipient, SafetyRecord, SystemTransaction, Transition,
+    Block, Commit, Message, Recipient, SafetyRecord, SigningRequest, SystemTransaction, Transition,
 };
 
 use crate::Outline;
@@ -23,6 +23,8 @@ pub enum Release {
     /// Execute and save these blocks. This may run behind, unless it
     /// [ends an epoch](Release::ends_epoch).
     Commit(Commit),
+    /// Ask the signer.
+    Sign(Box<SigningRequest>),
 }
 
 impl Release {
@@ -41,8 +43,10 @@ pub struct Save {
     pub blocks: Vec<Arc<Block>>,
     /// Replaces the list of system transactions that are waiting for a block.
     pub pending: Option<Vec<SystemTransaction>>,
-    /// Replaces the safety record. With one, the write is synced, and then the record's mark.
+    /// Replaces the safety record. With one, its mark is synced after the write.
     pub safety: Option<Box<SafetyRecord>>,
+    /// Whether the write is synced, before that. It need not be for a record that a signer holds.
+    pub is_synced: bool,
     /// Released in order, after that.
     pub then: Vec<Release>,
 }
@@ -64,6 +68,7 @@ impl Save {
         self.blocks.extend(next.blocks);
         self.pending = next.pending.or(self.pending.take());
         self.safety = next.safety.or(self.safety.take());
+        self.is_synced |= next.is_synced;
         self.then.extend(next.then);
     }
 }

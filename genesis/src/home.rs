@@ -70,6 +70,12 @@ impl Home {
         self.keys_dir().join("network.key")
     }
 
+    /// `keys/link.key`: what a node with a signer is known by to that signer, and to its peers for
+    /// as long as it stands by.
+    pub fn link_key_file(&self) -> PathBuf {
+        self.keys_dir().join("link.key")
+    }
+
     /// `keys/signed.mark`: how far the keys have signed. It is kept with them, so that it outlives
     /// a wiped or restored `data/`.
     pub fn mark_file(&self) -> PathBuf {
@@ -132,7 +138,8 @@ impl Home {
     /// Opens all of its keys, so that a bad file or passphrase shows at once.
     pub fn keys(&self, passphrase: Option<Passphrase>) -> Result<Keys, Error> {
         let network = NetworkSecret::read(self.network_key_file(), passphrase.as_ref())?;
-        let keys = Keys { home: self.clone(), passphrase, network, opened: Arc::default() };
+        let (link, opened) = Default::default();
+        let keys = Keys { home: self.clone(), passphrase, network, link, opened };
         keys.validators().map(|_| keys)
     }
 }
@@ -143,6 +150,7 @@ pub struct Keys {
     home: Home,
     passphrase: Option<Passphrase>,
     network: NetworkSecret,
+    link: Arc<Mutex<Option<NetworkSecret>>>,
     /// Decrypting is slow by design, so a file that has not changed is not opened again.
     opened: Arc<Mutex<Vec<(KeyFile, ValidatorSecret)>>>,
 }
@@ -151,6 +159,14 @@ impl Keys {
     /// The node's identity, as it was when the keys were opened.
     pub fn network(&self) -> &NetworkSecret {
         &self.network
+    }
+
+    /// Reads `keys/link.key`, which only a node with a signer has.
+    pub fn link(&self) -> Result<NetworkSecret, Error> {
+        let mut link = self.link.lock().unwrap_or_else(PoisonError::into_inner);
+        let read = || NetworkSecret::read(self.home.link_key_file(), self.passphrase.as_ref());
+        let secret = link.take().map_or_else(read, Ok)?;
+        Ok(link.insert(secret).clone())
     }
 
     /// The validator keys that `keys/` holds now. Each call reads the directory again.

@@ -16,6 +16,7 @@ mod health;
 pub mod log;
 mod metrics;
 mod server;
+mod signer;
 #[cfg(test)]
 mod tests;
 
@@ -24,7 +25,8 @@ pub use config::{ConfigError, Target, write_config};
 pub use health::{Code, Findings, Health, Pulse, Reason, Severity, Verdict, some_of};
 pub use metrics::{
     By, Channel, Complaints, Direction, MempoolMetrics, MethodMetrics, Metrics, NetworkMetrics,
-    NodeInfo, Outcome, PeerFault, PeerTraffic, Refusal, RpcLimit, RpcMetrics, Stage, StoreMetrics,
-    SyncMetrics, TransferMetrics,
+    NodeInfo, Outcome, PeerFault, PeerTraffic, Refusal, RpcLimit, RpcMetrics, SignerLinkMetrics,
+    Stage, StoreMetrics, SyncMetrics, TransferMetrics,
 };
-pub use server::{MAX_CONNECTIONS, ServeError, Server, serve, serve_at_most};
+pub use server::{MAX_CONNECTIONS, Monitored, ServeError, Server, serve, serve_at_most};
+pub use signer::SignerHealth;

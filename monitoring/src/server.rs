@@ -29,6 +29,25 @@ const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 const TEXT: &str = "text/plain; charset=utf-8";
 
+/// What a monitoring port speaks for: a node or a signer.
+pub trait Monitored: Send + Sync + 'static {
+    /// The verdict as of now. It must be quick.
+    fn verdict(&self) -> Verdict;
+
+    /// All metrics, in Prometheus's text format. It may block.
+    fn render_metrics(&self) -> String;
+}
+
+impl Monitored for Health {
+    fn verdict(&self) -> Verdict {
+        self.verdict()
+    }
+
+    fn render_metrics(&self) -> String {
+        self.render_metrics()
+    }
+}
+
 /// The monitoring port could not be opened.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot listen for monitoring on {address}")]
@@ -62,14 +81,14 @@ impl Drop for Server {
 }
 
 /// Serves `health` and its metrics on `address`. A port that is in use is an error.
-pub async fn serve(address: SocketAddr, health: Arc<Health>) -> Result<Server, ServeError> {
+pub async fn serve(address: SocketAddr, health: Arc<impl Monitored>) -> Result<Server, ServeError> {
     serve_at_most(address, health, MAX_CONNECTIONS).await
 }
 
 /// [`serve`], with room for only so many connections. There must be room for one.
 pub async fn serve_at_most(
     address: SocketAddr,
-    health: Arc<Health>,
+    health: Arc<impl Monitored>,
     max_connections: usize,
 ) -> Result<Server, ServeError> {
     let fail = |source| ServeError { address, source };
@@ -104,7 +123,7 @@ async fn accept(listener: TcpListener, endpoints: Endpoints, max_connections: us
 
 #[derive(Clone)]
 struct Endpoints {
-    health: Arc<Health>,
+    health: Arc<dyn Monitored>,
     /// One scrape at a time, so that a flood of them takes one thread at most.
     scraping: Arc<Mutex<()>>,
 }

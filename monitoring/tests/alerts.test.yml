@@ -187,6 +187,20 @@ tests:
               summary: a works, but warns of log_stuck
               runbook: docs/runbook.md#fhsnodewarning
 
+  - name: a signer that restarts at once is not away
+    interval: 1m
+    input_series:
+      - { series: 'fhs_signer_away{node="a"}', values: 0 1 1 1 }
+      - { series: 'fhs_signer_away{node="b"}', values: 0 0 1 0 }
+    alert_rule_test:
+      - alertname: FhsSignerAway
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: { severity: critical, node: a }
+            exp_annotations:
+              summary: a gets no signatures from its signer
+              runbook: docs/runbook.md#fhssigneraway
+
   - name: a node that catches up at once is not lagging
     interval: 1m
     input_series:

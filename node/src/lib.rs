@@ -15,6 +15,7 @@ mod halt;
 mod mempool;
 mod network;
 mod node;
+mod signer;
 mod sync;
 mod threads;
 mod verdict;
@@ -26,6 +27,8 @@ pub use network::{
     Greeting, NetworkConfig, NetworkError, PeerAddress, PeerEntry, PeerSyntaxError, greet_peer,
 };
 pub use node::{Launch, Node};
+#[doc(hidden)]
+pub use signer::RoleFile;
 pub use sync::{SnapshotMode, SyncConfig};
 
 /// The wire protocol, for this project's test peers and fuzzer. Not a stable interface.

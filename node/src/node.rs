@@ -4,7 +4,7 @@ use std::num::NonZeroU32;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fhs_consensus::{Height, NetworkKey, Startup};
+use fhs_consensus::{GuardedKeys, Height, NetworkKey, Startup};
 use fhs_genesis::{Genesis, Home, Keys};
 use fhs_ledger::store::{BackupServer, MarkPlaces, Recovered};
 use fhs_ledger::{Application, Executor, Store};
@@ -17,6 +17,7 @@ use crate::descriptors::FileLimit;
 use crate::driver::{self, Setup, Shared};
 use crate::mempool::{Mempool, saved};
 use crate::network::{Network, NetworkSetup, NetworkThreads};
+use crate::signer::SignerLink;
 use crate::threads::Threads;
 use crate::verdict::{self, OpenFiles};
 use crate::{Config, Error, SnapshotMode, halt, sync};
@@ -57,6 +58,7 @@ pub struct Node {
     files: OpenFiles,
     threads: Threads,
     network: NetworkThreads,
+    signer: Option<SignerLink>,
     rpc: Server,
     _backups: BackupServer,
     _monitoring: fhs_monitoring::Server,
@@ -95,7 +97,6 @@ impl Node {
             let found = application.name().to_owned();
             return Err(Error::Application { wanted: genesis.application, found });
         }
-        let identity = keys.network().network_key();
         // The locks come before the ports, so that a second node on one home is told just that.
         let marks = MarkPlaces::new(&home, config.storage.mark_dir.as_deref())?;
         let (file_limit, mut options) = (FileLimit::of_process(), config.storage.options());
@@ -112,7 +113,7 @@ impl Node {
             config.sync.snapshot = SnapshotMode::Never;
         }
         let halt_height = halt_height.map(Height);
-        store.claim(identity)?;
+        store.claim(keys.network().network_key())?;
         let mut mark = store.open_mark(&marks)?;
         let (mut rpc_config, mut network_config) = (config.rpc.clone(), config.network.clone());
         rpc_config.max_connections =
@@ -120,6 +121,16 @@ impl Node {
         network_config.max_strangers = places.strangers;
         let listener = Listener::bind(&rpc_config)?;
         let metrics = Metrics::new();
+        let signer = match &config.network.signer {
+            Some(entry) => {
+                let (caller, mark) =
+                    ((&keys, store.genesis_hash()), (mark.mark(), marks.written()));
+                Some(SignerLink::start(entry, caller, mark, metrics.clone()).await?)
+            }
+            None => None,
+        };
+        let secret = signer.as_ref().and_then(SignerLink::standby_secret).unwrap_or(keys.network());
+        let identity = secret.network_key();
         metrics.describe(&NodeInfo {
             version: env!("CARGO_PKG_VERSION"),
             chain_id: &genesis.chain_id,
@@ -136,7 +147,7 @@ impl Node {
         let (network, mut network_threads) = Network::start(NetworkSetup {
             config: network_config,
             max_handshakes: places.handshakes,
-            secret: keys.network().seed(),
+            secret: secret.seed(),
             committed: &store.chain(),
             archive: server.clone(),
             metrics: metrics.clone(),
@@ -149,7 +160,8 @@ impl Node {
         network.follow(&committed);
         metrics.follow(&committed);
         log_start(&genesis.chain_id, &committed, identity);
-        let (signers, safety) = (keys.signers()?.into(), safety.reconciled(mark.mark()));
+        let signers = if signer.is_some() { GuardedKeys::remote() } else { keys.signers()?.into() };
+        let safety = safety.reconciled(mark.mark());
         // A crash may have come between the record and its mark, and a saved NEWVIEW is sent again.
         store.sync()?;
         mark.write(safety.mark())?;
@@ -180,6 +192,7 @@ impl Node {
             executor: executor.clone(),
             mempool,
             network,
+            signer: signer.as_ref().map(|link| link.signer.clone()),
             syncer,
             metrics: metrics.clone(),
             halt_height,
@@ -221,6 +234,7 @@ impl Node {
             files,
             threads,
             network,
+            signer,
             rpc,
             _backups: backups,
             _monitoring: monitoring,
@@ -232,10 +246,11 @@ impl Node {
     pub async fn run_until(mut self, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
         let mut shutdown = std::pin::pin!(shutdown);
         let (methods, claims) = (self.methods.clone(), self.shared.syncer.claims.clone());
+        let halt_height = self.halt_height.map(|height| height.0);
         while let Some(launch) = self.run(&mut shutdown).await? {
             tokio::select! {
                 () = &mut shutdown => break,
-                node = Self::start_again(launch, &methods, &claims) => self = node?,
+                node = Self::start_again(launch, &methods, halt_height, &claims) => self = node?,
             }
         }
         Ok(())
@@ -245,9 +260,11 @@ impl Node {
     async fn start_again(
         launch: Launch,
         methods: &Methods,
+        halt_height: Option<u64>,
         claims: &Arc<sync::Claims>,
     ) -> Result<Self, Error> {
-        let start = || Self::start_parts(launch.clone(), methods.clone(), None, claims.clone());
+        let start =
+            || Self::start_parts(launch.clone(), methods.clone(), halt_height, claims.clone());
         for _ in 0..RESTART_ATTEMPTS {
             tokio::time::sleep(RESTART_PAUSE).await;
             if let Ok(node) = start().await {
@@ -257,10 +274,11 @@ impl Node {
         start().await
     }
 
-    /// Gives what to start again from if it stopped for a snapshot, which only a start can take.
+    /// Gives what to start again from if it stopped for a snapshot or for another identity, which
+    /// only a start can take.
     async fn run(mut self, shutdown: impl Future<Output = ()>) -> Result<Option<Launch>, Error> {
         let mut shutdown = std::pin::pin!(shutdown);
-        let (mut needs_snapshot, mut halted_at) = (false, None);
+        let (mut starts_again, mut halted_at) = (false, None);
         let mut runtimes = vec![("network", self.shared.network.shared().runtime.clone())];
         runtimes.extend(self.rpc.runtime().map(|runtime| ("RPC", runtime)));
         let outcome = tokio::select! {
@@ -271,8 +289,12 @@ impl Node {
                 Ok(())
             }
             () = sync::needs_snapshot(&self.shared.syncer, self.config.snapshot_policy()) => {
-                needs_snapshot = true;
+                starts_again = true;
                 Ok(())
+            }
+            outcome = role_changed(self.signer.as_ref()) => {
+                starts_again = true;
+                outcome
             }
             outcome = self.threads.join() => outcome,
             error = self.network.failed() => Err(error.into()),
@@ -301,7 +323,7 @@ impl Node {
         let Self { home, genesis, config, keys, application, .. } = self;
         let again =
             || Launch { home, genesis: Arc::unwrap_or_clone(genesis), config, keys, application };
-        outcome.map(|()| needs_snapshot.then(again))
+        outcome.map(|()| starts_again.then(again))
     }
 }
 
@@ -319,6 +341,13 @@ fn log_start(chain_id: &str, committed: &fhs_consensus::ChainState, identity: Ne
     );
 }
 
+async fn role_changed(signer: Option<&SignerLink>) -> Result<(), Error> {
+    match signer {
+        Some(link) => link.role_changed().await,
+        None => std::future::pending().await,
+    }
+}
+
 /// Reads `keys/` again for as long as the epoch names this node with a key that it has not loaded.
 async fn find_keys(shared: &Shared, keys: &Keys) -> std::convert::Infallible {
     let mut standing = shared.standing.subscribe();
@@ -328,7 +357,7 @@ async fn find_keys(shared: &Shared, keys: &Keys) -> std::convert::Infallible {
             let standing = standing.borrow_and_update();
             !standing.is_seated && standing.committed.epoch().index_of(&shared.identity).is_some()
         };
-        if !is_missing {
+        if !is_missing || shared.signer.is_some() {
             has_searched = false;
             let _ = standing.changed().await;
             continue;

@@ -11,6 +11,7 @@ mod audit;
 mod campaign;
 mod checker;
 mod evaluation;
+mod failovers;
 mod faults;
 mod hunt;
 mod keys;
@@ -67,6 +68,11 @@ enum Command {
         #[command(flatten)]
         options: faults::Options,
     },
+    /// Run validators whose two nodes compete for one signer, while all three crash and are cut off
+    Failovers {
+        #[command(flatten)]
+        campaign: Campaign,
+    },
     /// Run an adversary that reads every packet, decides when it arrives, and tries to fork the chain
     Hunt {
         #[command(flatten)]
@@ -105,6 +111,7 @@ fn run(Cli { command, json }: Cli) -> anyhow::Result<ExitCode> {
             let command = format!("faults{}", size.unwrap_or_default());
             campaign.run(&command, |base| faults::run(&options, base))
         }
+        Command::Failovers { campaign } => campaign.run("failovers", failovers::run),
         Command::Hunt { campaign } => campaign.run("hunt", hunt::run),
         Command::Attacks { campaign, options } => {
             let size = options.validators.map(|count| format!(" --validators {count}"));

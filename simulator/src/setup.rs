@@ -9,7 +9,7 @@ use crate::evaluation::Prices;
 use crate::keys::Signatures;
 use crate::network::{Conditions, NodeId};
 
-/// Nodes are numbered: the genesis validators, then the followers, then the twins.
+/// Nodes are numbered: the genesis validators, then the followers, then the twins, then the standbys.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Setup {
     pub(crate) seed: u64,
@@ -21,6 +21,8 @@ pub(crate) struct Setup {
     pub(crate) followers: usize,
     /// Validators that run a second node under the same keys.
     pub(crate) twins: Vec<NodeId>,
+    /// Validators whose keys are in a signer, which serves a standby too.
+    pub(crate) with_signers: Vec<NodeId>,
     /// Validators, besides the twins, of which the checker expects nothing.
     pub(crate) byzantine: Vec<NodeId>,
     /// What the Byzantine validators do, unless a test acts for them.

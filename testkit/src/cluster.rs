@@ -30,6 +30,7 @@ pub struct Builder {
     arguments: Vec<String>,
     settings: Vec<(String, toml::Value)>,
     is_capped: bool,
+    has_standbys: bool,
     host: Option<fn(usize) -> IpAddr>,
 }
 
@@ -42,6 +43,16 @@ impl Builder {
     /// The number of followers, which come after the validators.
     pub fn followers(self, followers: usize) -> Self {
         Self { followers, ..self }
+    }
+
+    /// Keeps each validator's key in a signer.
+    pub fn signers(self) -> Self {
+        self.arguments(&["--signers"])
+    }
+
+    /// Gives each validator so far a signer, and a standby in the place of the followers.
+    pub fn standbys(self) -> Self {
+        Self { followers: self.validators, has_standbys: true, ..self }.signers()
     }
 
     /// `accounts`, `log` or `evm`.
@@ -129,7 +140,16 @@ impl Builder {
         };
         let (wallets, nodes) =
             ((0..DEV_ACCOUNTS).map(wallet).collect(), (0..count).map(node).collect());
-        Cluster { nodes, wallets, genesis, fhs, root, _ports: ports }
+        let signer = |index| {
+            let home = Some(root.path().join(format!("signer{index}"))).filter(|it| it.exists())?;
+            Some(Node::signer(fhs.clone(), home, ports.address(index * PORTS_PER_NODE + 3)))
+        };
+        let signers = (0..count).map_while(signer).collect();
+        let cluster = Cluster { nodes, signers, wallets, genesis, fhs, root, _ports: ports };
+        if self.has_standbys {
+            (0..self.validators).for_each(|it| cluster.make_standby(self.validators + it, it));
+        }
+        cluster
     }
 
     /// Starts every node, and waits until all are connected and ready.
@@ -145,6 +165,7 @@ impl Builder {
 pub struct Cluster {
     // Dropped in this order: processes go before their files and their ports.
     nodes: Vec<Node>,
+    signers: Vec<Node>,
     wallets: Vec<Wallet>,
     genesis: Genesis,
     fhs: Fhs,
@@ -163,6 +184,7 @@ impl Cluster {
             arguments,
             settings,
             is_capped: false,
+            has_standbys: false,
             host: None,
         }
     }
@@ -185,6 +207,26 @@ impl Cluster {
     /// The validators, then the followers.
     pub fn nodes(&self) -> &[Node] {
         &self.nodes
+    }
+
+    /// The validators' signers, if they have any.
+    pub fn signers(&self) -> &[Node] {
+        &self.signers
+    }
+
+    /// Makes a stopped follower the standby of a validator that has a signer.
+    #[track_caller]
+    pub fn make_standby(&self, follower: usize, validator: usize) {
+        let (node, signer) = (self.node(follower), &self.signers[validator]);
+        for own in ["keys/validator.key", "validator.json"] {
+            std::fs::remove_file(node.home().join(own)).expect("a devnet's follower has a key");
+        }
+        let remote = format!("{}@{}", signer.key(), signer.peer_address());
+        let key = format!("node{validator}/keys/network.key");
+        let attach = ["signer", "attach", &remote, "--home", node.name(), "--standby-for", &key];
+        let attached = self.run(&[&attach[..], &["--json"]].concat()).json();
+        let link_key = attached["link_key"].as_str().expect("attach prints the link key");
+        self.run(&["signer", "allow", link_key, "--home", signer.name()]).ok();
     }
 
     /// The node at `index`.
@@ -222,7 +264,8 @@ impl Cluster {
     /// Starts each node that is not running, and waits until all are connected and ready.
     #[track_caller]
     pub fn start_all(&self) {
-        self.nodes.iter().filter(|node| !node.is_running()).for_each(Node::spawn);
+        let processes = self.signers.iter().chain(&self.nodes);
+        processes.filter(|process| !process.is_running()).for_each(Node::spawn);
         self.nodes.iter().for_each(Node::wait_listening);
         for node in &self.nodes {
             node.wait_ready();
@@ -292,7 +335,7 @@ impl Cluster {
 impl Drop for Cluster {
     fn drop(&mut self) {
         if thread::panicking() {
-            for node in &self.nodes {
+            for node in self.nodes.iter().chain(&self.signers) {
                 let log = node.log();
                 let lines: Vec<_> = log.lines().collect();
                 let tail = lines[lines.len().saturating_sub(LOG_TAIL_LINES)..].join("\n");

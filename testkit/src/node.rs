@@ -23,6 +23,7 @@ pub struct Node {
     home: PathBuf,
     log_path: PathBuf,
     peer_address: SocketAddr,
+    is_signer: bool,
     launch: Mutex<Launch>,
     child: Mutex<Option<Child>>,
 }
@@ -41,7 +42,15 @@ impl Node {
         let name = home.file_name().expect("a home has a name").to_string_lossy().into_owned();
         let log_path = home.with_file_name(format!("{name}.log"));
         let (launch, child) = Default::default();
-        Self { fhs, name, home, log_path, peer_address, launch, child }
+        Self { fhs, name, home, log_path, peer_address, is_signer: false, launch, child }
+    }
+
+    /// The signer in `home`, which listens for nodes at `address` and for monitoring on the next
+    /// port. It has no JSON-RPC and no height.
+    pub fn signer(fhs: Fhs, home: PathBuf, address: SocketAddr) -> Self {
+        let mut signer = Self::new(fhs, home, address);
+        signer.is_signer = true;
+        signer
     }
 
     /// `node0`, `node1` …
@@ -72,7 +81,10 @@ impl Node {
 
     /// Where it serves `/metrics` and `/health`.
     pub fn monitoring_address(&self) -> SocketAddr {
-        SocketAddr::new(self.peer_address.ip(), self.peer_address.port() + 2)
+        SocketAddr::new(
+            self.peer_address.ip(),
+            self.peer_address.port() + 2 - u16::from(self.is_signer),
+        )
     }
 
     /// Sets a dotted key of `config.toml`, such as `network.open`, for the next start.
@@ -96,7 +108,8 @@ impl Node {
         assert!(!self.is_running(), "{} is already running", self.name);
         let launch = self.launch.lock();
         let home = self.home.to_string_lossy();
-        let mut command = self.fhs.wrapped(&launch.wrapper, &["run", "--home", &home]);
+        let words = &["signer", "run", "--home", &home][usize::from(!self.is_signer)..];
+        let mut command = self.fhs.wrapped(&launch.wrapper, words);
         command.envs(&launch.environment).env("RUST_BACKTRACE", "1");
         command.stdin(Stdio::null()).stdout(self.open_log()).stderr(self.open_log());
         self.note("start");
@@ -115,7 +128,7 @@ impl Node {
     pub fn wait_listening(&self) {
         wait_until(&format!("{} to answer calls", self.name), || {
             assert!(self.is_running(), "{} ended with {:?}", self.name, self.exit_status());
-            self.try_height().is_some()
+            if self.is_signer { self.health().is_some() } else { self.try_height().is_some() }
         });
     }
 

@@ -14,6 +14,9 @@ pub(crate) struct Command {
     /// How many followers, numbered after the validators [default: 0]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(..=512))]
     pub(super) followers: Option<u16>,
+    /// Keep each validator's key in a signer of its own, which takes its node's PORT + 3 and + 4
+    #[arg(long)]
+    pub(super) signers: bool,
     /// Where the chain's files go. An existing devnet there is resumed
     #[arg(long, default_value = "devnet")]
     pub(super) dir: PathBuf,

@@ -11,6 +11,7 @@ use fhs_genesis::{AccountKey, Allocation, Genesis, Home, text};
 use fhs_monitoring::Target;
 use fhs_node::Config;
 use fhs_rpc::Client;
+use fhs_signer::SignerHome;
 use serde_json::Value;
 
 use super::flags::Command;
@@ -32,6 +33,8 @@ pub(super) struct DevnetDir {
     pub(super) genesis_hash: Hash,
     /// The genesis validators, then the followers.
     pub(super) nodes: Vec<Member>,
+    /// The signers of those that have one.
+    pub(super) signers: Vec<DevnetSigner>,
     /// The script that starts Prometheus and Grafana.
     pub(super) monitoring: PathBuf,
 }
@@ -40,6 +43,12 @@ pub(super) struct Member {
     pub(super) name: String,
     pub(super) home: Home,
     pub(super) config: Config,
+}
+
+pub(super) struct DevnetSigner {
+    pub(super) name: String,
+    pub(super) home: SignerHome,
+    pub(super) settings: fhs_signer::Settings,
 }
 
 impl Member {
@@ -78,7 +87,9 @@ impl DevnetDir {
         if !flags.init_only {
             // The nodes of a devnet that was just killed take a moment to let their ports go.
             let deadline = Instant::now() + found.as_ref().map_or(Duration::ZERO, |_| PORT_GRACE);
-            while let Err(error) = nodes.iter().try_for_each(check_ports) {
+            while let Err(error) =
+                nodes.iter().try_for_each(|node| check_ports(node, flags.signers))
+            {
                 ensure!(Instant::now() < deadline, error);
                 thread::sleep(PORT_GRACE / 100);
             }
@@ -87,14 +98,23 @@ impl DevnetDir {
         let is_new = found.is_none();
         let genesis =
             found.map_or_else(|| new_genesis(flags, apps, &new_nodes[..validators]), Ok)?;
-        let homes = nodes[nodes.len() - new_nodes.len()..].iter().map(|node| &node.home);
+        let first_new = nodes.len() - new_nodes.len();
         let follower_keys = new_nodes.iter().map(|node| node.network.network_key());
         let follower_keys: Vec<_> =
             follower_keys.skip(if is_new { validators } else { 0 }).collect();
-        for (node, home) in new_nodes.iter_mut().zip(homes) {
+        for (index, node) in (first_new..).zip(&mut new_nodes) {
+            let home = &nodes[index].home;
             let own_key = node.network.network_key();
             node.config.network.allow.extend(follower_keys.iter().filter(|key| **key != own_key));
-            node.write(home, None)?;
+            if flags.signers && index < validators {
+                let signer = SignerHome(Home::new(dir.join(signer_name(index))));
+                node.write_with_signer(home, &signer, signer_address(&node.config, 0))?;
+                genesis.write(signer.0.genesis_file())?;
+                nodes[index].config.network.signer = node.config.network.signer.clone();
+            } else {
+                node.write(home, None)?;
+            }
+            let home = &nodes[index].home;
             genesis.write(home.genesis_file())?;
         }
         if is_new {
@@ -103,10 +123,24 @@ impl DevnetDir {
         }
         let target =
             |it: &Member| Target { name: it.name.clone(), address: it.config.metrics.listen };
-        let targets: Vec<_> = nodes.iter().map(target).collect();
+        let (mut targets, mut signers): (Vec<_>, _) =
+            (nodes.iter().map(target).collect(), Vec::new());
+        for name in (0..nodes.len()).map(signer_name) {
+            let Some(home) = SignerHome::of(&Home::new(dir.join(&name))) else { continue };
+            let settings = home.settings()?;
+            targets.push(Target { name: name.clone(), address: settings.metrics_listen });
+            signers.push(DevnetSigner { name, home, settings });
+        }
         let monitoring =
             fhs_monitoring::write_config(&dir.join("monitoring"), &genesis.chain_id, &targets)?;
-        Ok(Self { dir: dir.clone(), genesis_hash: genesis.hash(), genesis, nodes, monitoring })
+        Ok(Self {
+            dir: dir.clone(),
+            genesis_hash: genesis.hash(),
+            genesis,
+            nodes,
+            signers,
+            monitoring,
+        })
     }
 
     pub(super) fn for_plugin(&self) -> anyhow::Result<plugin::Devnet<'_>> {
@@ -117,6 +151,15 @@ impl DevnetDir {
 
 fn name(index: usize) -> String {
     format!("node{index}")
+}
+
+fn signer_name(index: usize) -> String {
+    format!("signer{index}")
+}
+
+/// Where a node's signer listens for it, or with an offset of 1 for monitoring.
+fn signer_address(config: &Config, offset: u16) -> SocketAddr {
+    (Ipv4Addr::LOCALHOST, config.network.listen.port().saturating_add(3 + offset)).into()
 }
 
 fn account_file(dir: &Path, index: usize) -> PathBuf {
@@ -172,6 +215,7 @@ fn check_resumable(
         ("--param", asked.params == genesis.params),
         ("--accounts", flags.chain.accounts()?.iter().all(is_funded)),
         ("--set", is_set),
+        ("--signers", !flags.signers || flags.dir.join(signer_name(0)).exists()),
     ];
     match agreements.iter().find(|(_, agrees)| !agrees) {
         Some((flag, _)) => Err(Exit::Usage.error(format_args!(
@@ -208,8 +252,10 @@ fn new_node(index: usize, base_port: u16, assignments: &[String]) -> anyhow::Res
     Ok(node)
 }
 
-fn check_ports(node: &Member) -> anyhow::Result<()> {
-    for (setting, address) in node.config.listeners() {
+fn check_ports(node: &Member, has_signer: bool) -> anyhow::Result<()> {
+    let signer = [0, 1].map(|offset| ("its signer", signer_address(&node.config, offset)));
+    let signer = signer.into_iter().filter(|_| has_signer);
+    for (setting, address) in node.config.listeners().into_iter().chain(signer) {
         if let Err(cause) = TcpListener::bind(address) {
             bail!(
                 "{} cannot listen on {address} ({setting}): {cause}. Stop whatever has the port, \

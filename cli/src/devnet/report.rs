@@ -4,14 +4,14 @@ use anyhow::ensure;
 use fhs_rpc::types::{Stage, TransactionStatus};
 use serde_json::json;
 
-use super::layout::{DevnetDir, Member};
+use super::layout::{DevnetDir, DevnetSigner, Member};
 use crate::Plugin;
 use crate::args::local_url;
 use crate::output::{Output, fields, program_path, shell_word, table};
 
 /// What there is to say once the nodes run.
 pub(super) struct Started {
-    /// Each node's process id, unless it has ended.
+    /// Each node's process id and then each signer's, unless it has ended.
     pub(super) ids: Vec<Option<u32>>,
     pub(super) demo: Option<TransactionStatus>,
     pub(super) advice: String,
@@ -59,11 +59,28 @@ pub(super) fn print(
         let pid = pid.map_or("-".into(), |pid| pid.to_string());
         rows.push([name.clone(), pid, rpc, metrics, log.display().to_string()]);
     }
+    let mut signers = Vec::new();
+    for (index, DevnetSigner { name, home, settings }) in (nodes.len()..).zip(&devnet.signers) {
+        let (home, metrics) = (home.0.path(), local_url(settings.metrics_listen));
+        let (pid, log) =
+            (started.as_ref().and_then(|it| it.ids[index]), home.with_extension("log"));
+        signers.push(json!({
+            "name": name,
+            "home": home.to_string_lossy(),
+            "listen": settings.listen,
+            "metrics": metrics,
+            "log": log.to_string_lossy(),
+            "pid": pid,
+        }));
+        let pid = pid.map_or("-".into(), |pid| pid.to_string());
+        rows.push([name.clone(), pid, "-".into(), metrics, log.display().to_string()]);
+    }
     let value = json!({
         "dir": devnet.dir.to_string_lossy(),
         "chain_id": genesis.chain_id,
         "genesis_hash": devnet.genesis_hash,
         "nodes": nodes,
+        "signers": signers,
         "monitoring": devnet.monitoring.to_string_lossy(),
         "demo": demo,
     });

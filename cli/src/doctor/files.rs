@@ -5,6 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use fhs_consensus::{NetworkKey, ProposalKey, Validator};
 use fhs_genesis::{Genesis, Home, KeyFile, PublicKey, text, validator};
 use fhs_node::Config;
+use fhs_signer::SignerHome;
 use rustix::fs::{StatVfsMountFlags, statvfs};
 
 use super::findings::Findings;
@@ -17,7 +18,7 @@ use crate::settings::SettingsArgs;
 /// The public halves of a home's keys.
 pub(super) struct Identity {
     pub(super) network_key: NetworkKey,
-    proposal_keys: Vec<ProposalKey>,
+    pub(super) proposal_keys: Vec<ProposalKey>,
 }
 
 pub(super) fn config(home: &Home, flags: &SettingsArgs, report: &mut Findings) -> Option<Config> {
@@ -73,6 +74,7 @@ pub(super) fn keys(
     report: &mut Findings,
 ) -> Option<Identity> {
     let mut files = home.validator_key_files().unwrap_or_default();
+    files.extend(Some(home.link_key_file()).filter(|path| path.exists()));
     files.push(home.network_key_file());
     for path in &files {
         // A mounted secret belongs to root, so its group is how the node gets to read it.
@@ -106,8 +108,10 @@ pub(super) fn keys(
     }
 
     let (path, fix) = (home.validator_file(), "restore it, or make another with fhs key rotate");
+    // With a signer, the entry's keys are in two homes.
+    let is_whole = SignerHome::of(home).is_none() && !home.link_key_file().exists();
     match path.exists().then(|| validator::read(&path)) {
-        Some(Ok(entry)) if !identity.holds(&entry) => {
+        Some(Ok(entry)) if is_whole && !identity.holds(&entry) => {
             report.warning("keys", format_args!("{} names other keys", path.display()), fix);
         }
         Some(Err(error)) => report.warning("keys", error, fix),
@@ -139,9 +143,11 @@ pub(super) fn role(
     if !identity.holds(entry) {
         let lacking =
             if entry.network_key == identity.network_key { "validator" } else { "network" };
+        let has_signer = config.network.signer.is_some() && lacking == "validator";
+        let keeper = if has_signer { "its signer" } else { "this home" };
         return report.problem(
             "role",
-            format_args!("this home lacks the {lacking} key of {name}"),
+            format_args!("{keeper} lacks the {lacking} key of {name}"),
             "restore keys/; if a change that this node has yet to commit replaced the key, start it",
         );
     }

@@ -8,6 +8,7 @@ use fhs_consensus::{Hash, Mark, NetworkKey, encode};
 use fhs_genesis::{Home, KeyFile, PublicKey, text};
 use fhs_ledger::store::{Holdings, Options};
 use fhs_ledger::{Application, Store, StoreError};
+use fhs_node::RoleFile;
 use fhs_rpc::types::Base64;
 use serde::{Deserialize, Serialize};
 
@@ -86,6 +87,9 @@ impl Survivor {
             bail!("{} holds no network key", file.path().display());
         };
         let chain = self.store.chain();
+        // With a standby, the blocks that the validator voted for may be on its other node.
+        let is_alone =
+            RoleFile::beside(settings::mark_places(&self.home)?.written()).read().is_none();
         Ok(SurvivorReport {
             version: VERSION,
             genesis_hash: self.store.genesis_hash(),
@@ -93,7 +97,7 @@ impl Survivor {
             height: chain.height().0,
             block: chain.summary().block,
             signed_view: self.mark.unwrap_or_default().signed.view.0,
-            has_every_vote: self.store.has_every_vote(network_key, self.mark)?,
+            has_every_vote: is_alone && self.store.has_every_vote(network_key, self.mark)?,
             holdings: encode(&self.store.holdings()?).into(),
         })
     }

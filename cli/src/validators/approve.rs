@@ -112,7 +112,8 @@ fn seat(
         let names: Vec<_> = current.validators().iter().map(|member| &member.name[..]).collect();
         let (epoch, names) = (current.number(), names.join(", "));
         Exit::Refused.error(format_args!(
-            "this home holds no key of a validator of epoch {epoch}; only these can approve: {names}"
+            "this home holds no key of a validator of epoch {epoch}; only these can approve: {names}. \
+             A validator with a signer approves in the signer's home"
         ))
     })
 }

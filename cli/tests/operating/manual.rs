@@ -70,6 +70,15 @@ fn the_operating_guide_runs_as_it_is_written() {
 }
 
 #[test]
+fn the_signer_guide_runs_as_it_is_written() {
+    let (ports, (directory, fhs)) = (Ports::reserve(50), scratch());
+    let output = rehearse(&fhs, directory.path(), &ports, "signer.md");
+    for said in ["This node is active, and votes", "Epoch 1 has begun", "has no signer any more"] {
+        assert!(output.ok().contains(said), "{said}: {output}");
+    }
+}
+
+#[test]
 fn the_compose_ceremony_makes_one_chain_once() {
     let (directory, fhs) = scratch();
     let script = format!("{ROOT}/deploy/ceremony.sh");

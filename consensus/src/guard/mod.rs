@@ -5,26 +5,48 @@
 //! inside certificates. Whatever it is asked, and by however many callers, it never signs twice in
 //! one slot, never votes after giving up, and never claims less than a QC that it has voted on.
 
+mod desk;
+#[cfg(test)]
+mod desk_tests;
 mod request;
 #[cfg(test)]
 mod tests;
 
+pub use self::desk::{Call, Caller, Desk, DeskRecord, DeskStatus, Reply, Role, Witness};
 pub use self::request::{Signed, SigningRequest, Subject, Unsynced};
 use crate::certificate::give_up_bytes;
 use crate::crypto::{SharedSigner, Signer};
 use crate::sabotage::Rule;
 use crate::{
-    AggQc, Ballot, Hash, Header, NewView, Phase, Qc, Round, SafetyRecord, SignedHeader,
-    SigningRefusal, Spec, Validator,
+    AggQc, Ballot, Hash, Header, Mark, NewView, Phase, ProposalKey, Qc, Round, SafetyRecord,
+    SignedHeader, SigningRefusal, Spec, Validator, VoteKey,
 };
 
 /// Validator keys on their way to a [`Guard`]. Nothing else can take them out again.
 #[derive(Default)]
-pub struct GuardedKeys(Vec<SharedSigner>);
+pub struct GuardedKeys {
+    held: Vec<SharedSigner>,
+    is_remote: bool,
+}
+
+/// The public halves of one validator secret.
+pub type PublicKeys = (VoteKey, ProposalKey);
+
+impl GuardedKeys {
+    /// Stands for the keys of a signer. A replica that starts with these asks for its signatures
+    /// with [`Action::Sign`](crate::Action::Sign).
+    pub fn remote() -> Self {
+        Self { held: Vec::new(), is_remote: true }
+    }
+
+    pub(crate) fn is_remote(&self) -> bool {
+        self.is_remote
+    }
+}
 
 impl From<Vec<SharedSigner>> for GuardedKeys {
     fn from(signers: Vec<SharedSigner>) -> Self {
-        Self(signers)
+        Self { held: signers, is_remote: false }
     }
 }
 
@@ -55,8 +77,24 @@ impl Guard {
 
     /// Whether it holds both of the validator's signing keys.
     pub fn holds(&self, validator: &Validator) -> bool {
-        let wanted = (validator.vote_key, validator.proposal_key);
-        self.keys.0.iter().any(|keys| (keys.vote_key(), keys.proposal_key()) == wanted)
+        self.public_keys().contains(&(validator.vote_key, validator.proposal_key))
+    }
+
+    fn public_keys(&self) -> Vec<PublicKeys> {
+        self.keys.held.iter().map(|keys| (keys.vote_key(), keys.proposal_key())).collect()
+    }
+
+    /// Falls silent if `mark` is ahead of the record, and says whether it was.
+    fn reconcile(&mut self, mark: Mark) -> bool {
+        let before = self.record.mark();
+        self.record = std::mem::take(&mut self.record).reconciled(mark);
+        let was_behind = self.record.mark() != before;
+        self.reserved.take_if(|_| was_behind);
+        was_behind
+    }
+
+    pub(crate) fn reserved(&self) -> Option<Round> {
+        self.reserved
     }
 
     /// What has been signed, with the highQC and the AggQC that it was signed on.
@@ -65,7 +103,7 @@ impl Guard {
     }
 
     /// Whether a first header for `round` would be signed.
-    pub(crate) fn check_proposal(&self, round: Round, high_qc: &Qc) -> Result<(), SigningRefusal> {
+    fn check_proposal(&self, round: Round, high_qc: &Qc) -> Result<(), SigningRefusal> {
         if self.reserved == Some(round) {
             return self.record.check_open(round, high_qc);
         }
@@ -74,9 +112,14 @@ impl Guard {
 
     /// Checks the request against the record, records it and signs it. A refusal changes nothing.
     pub fn sign(&mut self, request: SigningRequest) -> Result<Unsynced, SigningRefusal> {
-        let keys = self.keys.0.iter().find(|keys| keys.vote_key() == request.key);
+        let keys = self.keys.held.iter().find(|keys| keys.vote_key() == request.key);
         let keys = keys.ok_or(SigningRefusal::UnknownKey)?.clone();
         check_grounds(&self.spec, &request)?;
+        // Only a false mark takes the count this far. A record that cannot be told from the one
+        // before it must not be made.
+        if self.record.sequence == u64::MAX {
+            return Err(SigningRefusal::Passed { round: request.round() });
+        }
         let (round, mark) = (request.round(), self.record.mark());
         let SigningRequest { high_qc, entry, subject, .. } = request;
         let signed = match subject {

@@ -12,7 +12,7 @@ fn guard(record: SafetyRecord) -> Guard {
     Guard::new(spec, vec![keys].into(), record)
 }
 
-fn round(view: u64) -> Round {
+pub(super) const fn round(view: u64) -> Round {
     Round { epoch: 0, view: View(view) }
 }
 
@@ -55,12 +55,12 @@ fn vote_on(high_qc: Qc, header: Box<Header>, phase: Phase) -> SigningRequest {
     request(high_qc, Subject::Vote { header, phase, reserves_next_view: false })
 }
 
-fn vote(view: u64, time_us: u64) -> SigningRequest {
+pub(super) fn vote(view: u64, time_us: u64) -> SigningRequest {
     vote_on(qc(view - 1), header(view, time_us), Phase::Prepare)
 }
 
 /// Gives up on a view that an AggQC led to, so that any claim would be grounded.
-fn new_view(view: u64, claim: u64) -> SigningRequest {
+pub(super) fn new_view(view: u64, claim: u64) -> SigningRequest {
     let (signers, claims, signature) = <_>::default();
     let entry = Some(AggQc { view: View(view - 1), signers, claims, signature });
     let subject = Subject::NewView { view: View(view), committed: Height(0) };

@@ -80,7 +80,9 @@ impl Replica {
 
     /// Broadcasts a QC that we built, if no proposal of ours is about to carry it.
     pub(super) fn announce_qc(&mut self) {
-        if !self.term.current.assembling && std::mem::take(&mut self.term.owes_qc) {
+        let current = &self.term.current;
+        if !current.assembling && current.draft.is_none() && std::mem::take(&mut self.term.owes_qc)
+        {
             self.send(Recipient::Everyone, Message::Qc(self.term.high_qc.to_plain()));
         }
     }

@@ -142,6 +142,10 @@ impl Replica {
             let ended = std::mem::replace(&mut self.term, next);
             // No proposal will carry the QC that ended the epoch, so everyone is told of it.
             self.send_certificates(Recipient::Everyone);
+            // Another node may have taken our signer into this epoch already.
+            if self.guard.is_remote() {
+                self.restore_certificates();
+            }
             for block in ended.early.into_iter().rev() {
                 self.on_proposal(block);
             }

@@ -29,12 +29,13 @@ use self::fetching::Fetching;
 use self::invariants::Progress;
 use self::pacemaker::CurrentView;
 use self::results::Results;
+use self::signing::Custody;
 use self::tree::Tree;
 use self::voting::Backup;
 use crate::sabotage::Rule;
 use crate::verified::{Verified, Verifier};
 use crate::{
-    Action, Block, ChainState, Epoch, Event, FinalityProof, Guard, GuardedKeys, Invalid, Message,
+    Action, Block, ChainState, Epoch, Event, FinalityProof, GuardedKeys, Invalid, Message,
     NetworkKey, Notice, Now, Phase, Qc, Recipient, Round, Startup, SystemTransaction,
     ValidatorIndex, View, Vote,
 };
@@ -66,7 +67,7 @@ struct EpochState {
 }
 
 impl EpochState {
-    fn new(epoch: Arc<Epoch>, identity: &NetworkKey, guard: &Guard, now: Now) -> Self {
+    fn new(epoch: Arc<Epoch>, identity: &NetworkKey, guard: &Custody, now: Now) -> Self {
         let verifier = Verifier::new(epoch.clone());
         Self {
             seat: find_seat(&epoch, identity, guard),
@@ -86,7 +87,7 @@ impl EpochState {
     }
 }
 
-fn find_seat(epoch: &Epoch, identity: &NetworkKey, guard: &Guard) -> Option<ValidatorIndex> {
+fn find_seat(epoch: &Epoch, identity: &NetworkKey, guard: &Custody) -> Option<ValidatorIndex> {
     let index = epoch.index_of(identity)?;
     guard.holds(epoch.validator(index).ok()?).then_some(index)
 }
@@ -94,7 +95,7 @@ fn find_seat(epoch: &Epoch, identity: &NetworkKey, guard: &Guard) -> Option<Vali
 /// A validator or a follower: give it [`Event`]s, and carry out the [`Action`]s that it returns.
 pub struct Replica {
     identity: NetworkKey,
-    guard: Guard,
+    guard: Custody,
     tree: Tree,
     /// Proof of the tree's root.
     proof: Option<FinalityProof>,
@@ -117,7 +118,7 @@ impl Replica {
     pub fn start(startup: Startup, now: Now) -> (Self, Vec<Action>) {
         let Startup { identity, signers, committed, proof, results, tree, safety, pending } =
             startup;
-        let guard = Guard::new(committed.epoch().spec().clone(), signers, safety);
+        let guard = Custody::new(committed.epoch().spec().clone(), signers, safety);
         let mut replica = Self {
             term: EpochState::new(committed.epoch().clone(), &identity, &guard, now),
             identity,
@@ -162,6 +163,7 @@ impl Replica {
             Event::Assembled { view, transactions } => self.on_assembled(view, transactions),
             Event::Reachable { peer, reachable } => self.on_reachable(peer, reachable),
             Event::Tick => {}
+            Event::Guard(news) => self.on_guard_news(news),
         }
         if let Some(source) = source.filter(|_| self.round() != round) {
             self.pass_qc_on(source);
@@ -171,7 +173,13 @@ impl Replica {
 
     /// Replaces the validator keys that this node holds, as when its operator adds one.
     pub fn set_signers(&mut self, signers: GuardedKeys) {
-        self.guard.set_keys(signers);
+        if let Custody::Local(guard) = &mut self.guard {
+            guard.set_keys(signers);
+        }
+        self.find_seat();
+    }
+
+    fn find_seat(&mut self) {
         self.term.seat = find_seat(&self.term.epoch, &self.identity, &self.guard);
     }
 
@@ -221,7 +229,9 @@ impl Replica {
     /// If a lost safety record keeps us from signing, the round that a QC must pass to end that.
     pub fn silent_through(&self) -> Option<Round> {
         let record = self.guard.record();
-        record.silent_through.filter(|_| record.is_silent(&self.term.high_qc))
+        // Our copy of a signer's record says nothing until the signer has confirmed it.
+        let is_known = !self.guard.is_remote() || self.seat().is_some();
+        record.silent_through.filter(|_| is_known && record.is_silent(&self.term.high_qc))
     }
 
     fn on_message(&mut self, from: NetworkKey, message: Message) {

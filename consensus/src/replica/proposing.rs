@@ -25,6 +25,7 @@ struct Plan {
 
 /// A proposal whose header is with the guard.
 pub(super) struct Draft {
+    pub(super) header: Header,
     parent: ChainState,
     body: Body,
 }
@@ -126,16 +127,16 @@ impl Replica {
             transition: parent.transition(&body.system),
             executed,
         };
-        self.term.current.draft = Some(Draft { parent, body });
+        self.term.current.draft = Some(Draft { header: header.clone(), parent, body });
         self.ask_to_sign(Subject::Proposal(Box::new(header)));
     }
 
     /// Sends out our proposal, now that its header is signed.
     pub(super) fn publish(&mut self, signed: SignedHeader) {
-        let is_current = signed.header.round() == self.round();
-        let Some(Draft { parent, body }) = self.term.current.draft.take_if(|_| is_current) else {
-            return;
-        };
+        let draft = self.term.current.draft.take_if(|draft| draft.header == signed.header);
+        // While a signer worked, another branch may have been committed.
+        let has_parent = self.tree.state(signed.header.parent.block()).is_some();
+        let Some(Draft { parent, body, .. }) = draft.filter(|_| has_parent) else { return };
         let block = Arc::new(Block::new(signed, body));
         let checked = parent.check_child(&block, &self.pending);
         let state = match checked.and_then(|()| parent.extend(&block)) {

@@ -36,7 +36,13 @@ impl Store {
     /// Writes all of `save` or none. With a safety record, it returns only once this and every
     /// earlier write is on disk. After an error the node must stop.
     pub fn save(&self, save: Save<'_>) -> Result<()> {
-        self.voting.save(save)
+        self.voting.write(save)?;
+        save.safety.map_or(Ok(()), |_| self.db.sync())
+    }
+
+    /// [`Store::save`] with no sync, for a record that a signer has synced.
+    pub fn save_unsynced(&self, save: Save<'_>) -> Result<()> {
+        self.voting.write(save)
     }
 
     /// Returns once every write so far is on disk.

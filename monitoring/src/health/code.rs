@@ -77,6 +77,8 @@ codes! {
     /// The epoch names this validator with a key that it does not hold.
     NoKey = "no_key", Broken,
         "put the validator's key in keys/, or have the others swap in a new one";
+    /// A signer cannot use its keys or its list of nodes.
+    SignerFiles = "signer_files", Broken, "mend the file that the message names";
     /// The peers have pruned the next block.
     CannotCatchUp = "cannot_catch_up", Broken,
         "add a peer that has the blocks to network.peers, or set sync.snapshot to always";
@@ -99,6 +101,15 @@ codes! {
     /// Peers are ahead, and the node is not closing the gap.
     Behind = "behind", Unready,
         "look in the log for why its peers do not deliver, and check its disk and its link";
+    /// The node has no working link to its signer.
+    SignerAway = "signer_away", Unready,
+        "start the signer or mend the link; if the signer turns this node away, its log says why";
+    /// The signer signs nothing until it has seen the marks of all its nodes.
+    SignerWaiting = "signer_waiting", Unready,
+        "start the nodes that it names; remove one that is gone for good with fhs signer remove";
+    /// A signer's active node is not connected.
+    NoActiveNode = "no_active_node", Unready,
+        "start the active node, or run fhs signer promote on a standby";
     /// The database has lost votes, so the validator signs nothing for now.
     LostVotes = "lost_votes", Unready,
         "keep the other validators running; it votes again after their next block";
@@ -121,6 +132,14 @@ codes! {
     /// A restart would find no key to vote with.
     KeyFileGone = "key_file_gone", Warning,
         "put the key back in keys/ before the node restarts";
+    /// The signer takes long to answer.
+    SignerSlow = "signer_slow", Warning, "check the signer's disk, and the link to it";
+    /// The signer has refused a request.
+    SignerRefused = "signer_refused", Warning,
+        "read the signer's log; if it goes on, check that the node is current";
+    /// This node stands by, and the active node is not connected to the signer.
+    ActiveAway = "active_away", Warning,
+        "start the active node, or run fhs signer promote on this one";
     /// A few peers have committed other blocks than this node.
     PeerConflict = "peer_conflict", Warning,
         "tell that peer's operator; if many peers say so, this node is the odd one";

@@ -22,7 +22,7 @@ impl Findings {
         self.0.iter().any(|(found, _)| *found == code)
     }
 
-    pub(super) fn into_verdict(
+    pub(crate) fn into_verdict(
         mut self,
         height: u64,
         network_key: Option<NetworkKey>,

@@ -171,7 +171,7 @@ impl Consensus {
                 }
             }
             // The basic variant stays in its view on a QC, so only the vote that follows shows one.
-            Action::Persist(record) => {
+            Action::Persist(record) | Action::Witness(record) => {
                 if let Some(qc) = &record.high_qc {
                     self.certify(qc.view(), now);
                 }

@@ -23,12 +23,12 @@ use self::host::Host;
 pub use self::host::NodeInfo;
 pub use self::labels::{By, Channel, Direction, Outcome, PeerFault, Refusal, RpcLimit, Stage};
 pub use self::parts::{
-    MempoolMetrics, MethodMetrics, NetworkMetrics, PeerTraffic, RpcMetrics, StoreMetrics,
-    SyncMetrics, TransferMetrics,
+    MempoolMetrics, MethodMetrics, NetworkMetrics, PeerTraffic, RpcMetrics, SignerLinkMetrics,
+    StoreMetrics, SyncMetrics, TransferMetrics,
 };
 pub(crate) use self::peers::Peers;
 pub use self::primaries::Complaints;
-use self::registrar::Registrar;
+pub(crate) use self::registrar::{Registrar, SECONDS};
 
 type Hook = Box<dyn Fn(&Metrics) + Send>;
 
@@ -51,6 +51,8 @@ pub struct Metrics {
     pub store: StoreMetrics,
     /// The JSON-RPC server.
     pub rpc: RpcMetrics,
+    /// The link to the signer.
+    pub signer: SignerLinkMetrics,
     lag_blocks: IntGauge,
     consensus: Mutex<Consensus>,
     host: Host,
@@ -79,6 +81,7 @@ impl Metrics {
             transfer,
             store: StoreMetrics::new(&registrar),
             rpc: RpcMetrics::new(&registrar),
+            signer: SignerLinkMetrics::new(&registrar),
             lag_blocks: registrar
                 .gauge("fhs_sync_lag_blocks", "How far the node is behind its peers."),
             host: Host::new(&registrar),

@@ -52,6 +52,23 @@ metrics! {
 }
 
 metrics! {
+    /// A node's link to its signer. All stay 0 on a node that holds its own keys.
+    SignerLinkMetrics {
+        pub away: IntGauge =
+            gauge("fhs_signer_away", "1 while the node has a signer, and that cannot serve it."),
+        pub standby: IntGauge =
+            gauge("fhs_signer_standby", "1 while the signer says that another node is active."),
+        pub round_trip: Histogram = histogram(
+            "fhs_signer_round_trip_seconds",
+            "From asking the signer for a signature until its answer.",
+            SECONDS
+        ),
+        pub refusals: IntCounter =
+            counter("fhs_signer_refusals_total", "Requests that the signer refused."),
+    }
+}
+
+metrics! {
     /// Peers and their traffic.
     NetworkMetrics {
         pub peers: By<Direction, IntGauge> =

@@ -9,7 +9,7 @@ use prometheus::{
 use super::labels::{By, Label};
 
 /// From a synced write on a fast disk to several failed views.
-pub(super) const SECONDS: &[f64] = &[
+pub(crate) const SECONDS: &[f64] = &[
     0.000_25, 0.000_5, 0.001, 0.002_5, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0,
     10.0, 30.0,
 ];
@@ -20,7 +20,7 @@ pub(super) fn signed(value: u64) -> i64 {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Registrar(pub(super) Registry);
+pub(crate) struct Registrar(pub(crate) Registry);
 
 impl Registrar {
     pub(super) fn add<C: Collector + Clone + 'static>(&self, made: prometheus::Result<C>) -> C {
@@ -62,7 +62,7 @@ impl Registrar {
         self.add(GaugeVec::new(Opts::new(name, help), labels))
     }
 
-    pub(super) fn histogram(&self, name: &str, help: &str, buckets: &[f64]) -> Histogram {
+    pub(crate) fn histogram(&self, name: &str, help: &str, buckets: &[f64]) -> Histogram {
         self.add(Histogram::with_opts(HistogramOpts::new(name, help).buckets(buckets.to_vec())))
     }
 

@@ -19,7 +19,13 @@ fn the_template_has_every_setting_with_its_default() {
         }
     }
     let unset = settings.iter().filter(|it| it.find(&defaults).is_none()).map(|it| it.name());
-    let optional = ["sync.checkpoint", "storage.keep_blocks", "rpc.token_file", "rpc.read_threads"];
+    let optional = [
+        "network.signer",
+        "sync.checkpoint",
+        "storage.keep_blocks",
+        "rpc.token_file",
+        "rpc.read_threads",
+    ];
     assert_eq!(unset.collect::<Vec<_>>(), optional);
 }
 

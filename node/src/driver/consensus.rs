@@ -153,7 +153,7 @@ impl Consensus {
         shared.metrics.set_work_waiting(replica.has_work());
         let silent_through = replica.silent_through();
         if std::mem::replace(&mut self.silent_through, silent_through) != silent_through {
-            notices::log_silence(silent_through);
+            notices::log_silence(silent_through, shared.signer.is_some());
         }
         shared.standing.send_if_modified(|standing| standing.refresh(replica));
     }

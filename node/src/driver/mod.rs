@@ -43,6 +43,7 @@ use crate::budget::Budget;
 use crate::clock::Clock;
 use crate::mempool::Mempool;
 use crate::network::Network;
+use crate::signer::Signer;
 use crate::sync::Syncer;
 use crate::threads::Threads;
 
@@ -105,6 +106,7 @@ pub(crate) struct Setup {
     pub(crate) executor: Executor,
     pub(crate) mempool: Mempool,
     pub(crate) network: Network,
+    pub(crate) signer: Option<Signer>,
     pub(crate) syncer: Arc<Syncer>,
     pub(crate) metrics: Arc<Metrics>,
     /// The last block to execute.
@@ -116,6 +118,7 @@ pub(crate) struct Shared {
     pub(crate) identity: NetworkKey,
     pub(crate) mempool: Mempool,
     pub(crate) network: Network,
+    pub(crate) signer: Option<Signer>,
     pub(crate) syncer: Arc<Syncer>,
     pub(crate) standing: watch::Sender<Standing>,
     pub(crate) events: broadcast::Sender<server::Event>,
@@ -130,19 +133,35 @@ pub(crate) struct Shared {
 
 /// Starts the driver's threads and connects them to the network.
 pub(crate) fn start(setup: Setup, threads: &mut Threads) -> Result<Arc<Shared>, Error> {
-    let Setup { startup, store, mark, executor, mempool, network, syncer, metrics, halt_height } =
-        setup;
+    let Setup {
+        startup,
+        store,
+        mark,
+        executor,
+        mempool,
+        network,
+        signer,
+        syncer,
+        metrics,
+        halt_height,
+    } = setup;
     let (identity, clock) = (startup.identity, Clock::start());
     let (replica, actions) = Replica::start(startup, clock.now());
     mempool.set_system(replica.pending());
 
     let (errands, errand_queue) = channel();
     let (jobs, job_queue) = channel();
-    let (writer, handle) = Writer::new(network.clone(), jobs, store.clone(), mark, metrics.clone());
+    let (writer, handle) =
+        Writer::new((network.clone(), signer.clone()), jobs, store.clone(), mark, metrics.clone());
+    if let Some(signer) = &signer {
+        let errands = errands.clone();
+        signer.attach(move |news| drop(errands.send(Errand::local(Input::Guard(news)))));
+    }
     let shared = Arc::new(Shared {
         identity,
         mempool,
         network,
+        signer,
         syncer,
         standing: watch::Sender::new(Standing::of(&replica)),
         events: broadcast::Sender::new(EVENT_BACKLOG),

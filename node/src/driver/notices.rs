@@ -46,8 +46,12 @@ pub(super) fn log(notice: &Notice, epoch: &Epoch) {
     }
 }
 
-pub(super) fn log_silence(silent_through: Option<Round>) {
+pub(super) fn log_silence(silent_through: Option<Round>, has_signer: bool) {
     match silent_through {
+        Some(round) if has_signer => tracing::warn!(
+            "the signer's record was older than a node's mark: it was wiped or restored. This \
+             validator signs nothing until the others certify a block above {round}"
+        ),
         Some(round) => tracing::warn!(
             "the database is older than the mark beside the keys: it was wiped, restored or cut \
              short. This validator signs nothing until the others certify a block above {round}, \

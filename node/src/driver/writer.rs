@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::mpsc::{Receiver, Sender, SyncSender, channel, sync_channel};
 use std::time::Instant;
 
-use fhs_consensus::{Commit, Message, Phase};
+use fhs_consensus::{Commit, Message, Phase, SafetyRecord};
 use fhs_driver::{Release, Save};
 use fhs_ledger::{MarkFile, Store, store};
 use fhs_monitoring::{Metrics, Pulse, Stage};
@@ -14,6 +14,7 @@ use super::execution::Job;
 use crate::Error;
 use crate::budget::Budget;
 use crate::network::Network;
+use crate::signer::Signer;
 
 /// Saves that may wait for the disk. Each holds a block or two, or one synced range.
 const MAX_SAVES: usize = 8;
@@ -25,10 +26,11 @@ const MAX_UNEXECUTED_BYTES: usize = 32 << 20;
 const BYTES_PER_BLOCK: usize = 4096;
 const BYTES_PER_TRANSACTION: usize = 64;
 
-/// The network and the execution thread.
+/// The network, the signer and the execution thread.
 #[derive(Clone)]
 pub(super) struct Outlets {
     network: Network,
+    signer: Option<Signer>,
     execution: Sender<Job>,
     unexecuted: Arc<Budget>,
 }
@@ -43,6 +45,7 @@ impl Outlets {
         match release {
             Release::Propose { block, outline } => self.network.publish(block, outline),
             Release::Send(to, message) => self.network.send(to, message),
+            Release::Sign(request) => drop(self.signer.as_ref().map(|it| it.ask(request))),
             Release::Commit(commit) => return self.commit(commit, ends_epoch),
         }
         Ok(())
@@ -117,13 +120,14 @@ impl WriterHandle {
 
 impl Writer {
     pub(super) fn new(
-        network: Network,
+        (network, signer): (Network, Option<Signer>),
         execution: Sender<Job>,
         store: Arc<Store>,
         mark: MarkFile,
         metrics: Arc<Metrics>,
     ) -> (Self, WriterHandle) {
-        let outlets = Outlets { network, execution, unexecuted: Budget::new(MAX_UNEXECUTED_BYTES) };
+        let unexecuted = Budget::new(MAX_UNEXECUTED_BYTES);
+        let outlets = Outlets { network, signer, execution, unexecuted };
         let (sender, saves) = sync_channel(MAX_SAVES);
         let finished = Arc::<AtomicUsize>::default();
         let handle =
@@ -156,11 +160,14 @@ impl Writer {
     fn write(&mut self, save: &Save) -> Result<(), Error> {
         let (pending, safety) = (save.pending.as_deref(), save.safety.as_deref());
         let started = Instant::now();
-        if save.has_writes() {
-            self.store.save(store::Save { blocks: &save.blocks, pending, safety })?;
+        let writes = store::Save { blocks: &save.blocks, pending, safety };
+        if save.is_synced {
+            self.store.save(writes)?;
+        } else if save.has_writes() {
+            self.store.save_unsynced(writes)?;
         }
-        if let Some(record) = safety {
-            self.mark.write(record.mark())?;
+        if let Some(mark) = safety.map(SafetyRecord::mark).filter(|it| *it != self.mark.mark()) {
+            self.mark.write(mark)?;
             self.metrics.stage[Stage::Persist].observe(started.elapsed().as_secs_f64());
         }
         Ok(())

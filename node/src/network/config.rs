@@ -35,6 +35,9 @@ pub struct NetworkConfig {
     pub serve_bytes_per_second: NonZeroU64,
     /// Where to dial validators, by name, in place of the addresses on the chain.
     pub addresses: BTreeMap<String, PeerAddress>,
+    /// The signer that holds this node's validator keys; `None` signs with those in `keys/`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub signer: Option<PeerEntry>,
 }
 
 impl Default for NetworkConfig {
@@ -50,6 +53,7 @@ impl Default for NetworkConfig {
             stranger_bytes_per_second: const { NonZeroU64::new(16 << 20).unwrap() },
             serve_bytes_per_second: const { NonZeroU64::new(256 << 20).unwrap() },
             addresses: BTreeMap::new(),
+            signer: None,
         }
     }
 }

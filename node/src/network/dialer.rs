@@ -19,6 +19,11 @@ const LONGEST_RETRY: Duration = Duration::from_millis(1500);
 /// How much longer the end with the greater key waits, so that two dials do not cross again.
 const STAGGER: Duration = Duration::from_millis(250);
 
+/// For this long after its start, a node that is hung up on tries again this soon. It may be a
+/// promoted standby, whose peers are about to drop its predecessor.
+const TAKEOVER: Duration = Duration::from_secs(6);
+const TAKEOVER_RETRY: Duration = Duration::from_millis(200);
+
 /// By default the resolver gives each of up to three name servers two tries of 5 s.
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(35);
 
@@ -36,11 +41,13 @@ type Lookup = (NetworkKey, io::Result<Vec<SocketAddr>>);
 
 pub(super) struct Dialer {
     identity: NetworkKey,
+    started: Instant,
     targets: BTreeMap<NetworkKey, Target>,
     lookups: FuturesUnordered<BoxFuture<'static, Lookup>>,
 }
 
-/// Whom a node dials, and where. An entry in `peers` wins over a validator's other addresses.
+/// Whom a node dials, and where. Entries in `peers` win over a validator's other addresses. A key
+/// may have several there, such as a node's and its standby's; they are joined by commas.
 pub(crate) fn addresses(
     identity: NetworkKey,
     config: &NetworkConfig,
@@ -51,13 +58,22 @@ pub(crate) fn addresses(
             let chosen = config.addresses.get(&validator.name).map(ToString::to_string);
             (validator.network_key, chosen.unwrap_or_else(|| validator.address.clone()))
         });
-    let peers = config.peers.iter().map(|peer| (peer.key, peer.address.to_string()));
+    let all_of = |key| {
+        let entries = config.peers.iter().filter(|peer| peer.key == key);
+        entries.map(|peer| peer.address.to_string()).collect::<Vec<_>>().join(",")
+    };
+    let peers = config.peers.iter().map(|peer| (peer.key, all_of(peer.key)));
     validators.chain(peers).filter(|(key, _)| *key != identity).collect()
 }
 
 impl Dialer {
     pub(super) fn new(identity: NetworkKey) -> Self {
-        Self { identity, targets: BTreeMap::new(), lookups: FuturesUnordered::new() }
+        Self {
+            identity,
+            started: Instant::now(),
+            targets: BTreeMap::new(),
+            lookups: FuturesUnordered::new(),
+        }
     }
 
     pub(super) fn set_targets(&mut self, addresses: BTreeMap<NetworkKey, String>) {
@@ -87,6 +103,13 @@ impl Dialer {
         target.failures
     }
 
+    /// Plans an early attempt after a peer has hung up, and says whether it is the time for that.
+    pub(super) fn insist(&mut self, key: &NetworkKey) -> bool {
+        let target = self.targets.get_mut(key).filter(|_| self.started.elapsed() < TAKEOVER);
+        let due = Instant::now() + TAKEOVER_RETRY + FIRST_RETRY.mul_f64(rand::random());
+        target.map(|target| target.due = Some(due)).is_some()
+    }
+
     /// The next peer to dial, with its addresses. Safe to cancel.
     pub(super) async fn next(&mut self) -> Lookup {
         loop {
@@ -112,9 +135,18 @@ fn delay(failures: u32, goes_second: bool) -> Duration {
 }
 
 async fn look_up(key: NetworkKey, address: String) -> Lookup {
-    let found = timeout(LOOKUP_TIMEOUT, tokio::net::lookup_host(address)).await;
-    let found = found.unwrap_or_else(|elapsed| Err(elapsed.into()));
-    (key, found.map(|addresses| addresses.take(MAX_ADDRESSES).collect()))
+    let one = async |name: &str| -> io::Result<Vec<_>> {
+        Ok(timeout(LOOKUP_TIMEOUT, tokio::net::lookup_host(name))
+            .await??
+            .take(MAX_ADDRESSES)
+            .collect())
+    };
+    let found = futures::future::join_all(address.split(',').map(one)).await.into_iter();
+    let either = |a: io::Result<Vec<_>>, b| match (a, b) {
+        (Ok(a), Ok(b)) => Ok([a, b].concat()),
+        (a, b) => a.or(b),
+    };
+    (key, found.reduce(either).unwrap_or(Ok(Vec::new())))
 }
 
 #[cfg(test)]

@@ -177,6 +177,9 @@ impl Task {
         if self.dialer.address(&key).is_some() {
             self.shared.metrics.observe_dial_failure(key, &cause, cause == HUNG_UP);
         }
+        if cause == HUNG_UP && self.dialer.insist(&key) {
+            return;
+        }
         if self.dialer.retry(&key) % FAILURES_BETWEEN_WARNINGS == FAILURES_BEFORE_WARNING {
             let (peer, address) = (self.shared.label(&key), self.dialer.address(&key));
             warn!(%peer, address, "cannot connect, and will keep trying: {cause}");

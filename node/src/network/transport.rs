@@ -110,6 +110,11 @@ impl Handshake {
         T: AsyncRead + AsyncWrite + Unpin,
     {
         let key = network_key(&self.peer).ok_or_else(|| io::Error::other("not an Ed25519 key"))?;
+        // Failing here lets a dial go on to the peer's other addresses.
+        if matches!(self.address.iter().last(), Some(Protocol::P2p(sought)) if sought != self.peer)
+        {
+            return Err(io::Error::other(format!("the node there has the key {key}")));
+        }
         let mut bytes = encode(&(WIRE_VERSION, self.genesis_hash, wall_clock_us()));
         socket.write_all(&bytes).await?;
         socket.flush().await?;

@@ -43,7 +43,9 @@ impl OpenFiles {
             let in_use = {
                 let standing = shared.standing.borrow();
                 let epoch = standing.committed.epoch();
-                let index = epoch.index_of(&shared.identity).filter(|_| standing.is_seated);
+                let index = epoch
+                    .index_of(&shared.identity)
+                    .filter(|_| standing.is_seated && shared.signer.is_none());
                 index.and_then(|it| epoch.validator(it).ok()).map(|own| own.proposal_key)
             };
             let (files, identity) = (self.clone(), shared.identity);
@@ -78,7 +80,7 @@ fn file_id(path: &Path) -> Option<FileId> {
 fn missing_key(home: &Home, identity: NetworkKey, in_use: Option<ProposalKey>) -> Option<String> {
     let holds = |path: &Path, key| KeyFile::read(path).is_ok_and(|file| file.public() == key);
     let path = home.network_key_file();
-    if !holds(&path, PublicKey::Network(identity)) {
+    if ![&path, &home.link_key_file()].iter().any(|it| holds(it, PublicKey::Network(identity))) {
         return Some(format!("{} no longer holds the key that the node runs with", path.display()));
     }
     let (key, paths) = (in_use?, home.validator_key_files().unwrap_or_default());

@@ -37,17 +37,22 @@ pub(crate) fn attach(health: &Health, shared: &Arc<Shared>) {
 fn examine(shared: &Shared, findings: &mut Findings) {
     let Standing { committed, is_seated, silent_through, .. } = shared.standing.borrow().clone();
     let epoch = committed.epoch();
+    let has_keys = shared.signer.as_ref().is_none_or(|signer| signer.examine(findings));
+    let (keeper, record) = match shared.signer {
+        Some(_) => ("its signer", "its signer's record"),
+        None => ("keys/", "the database"),
+    };
     if let Some(own) = epoch.index_of(&shared.identity).and_then(|it| epoch.validator(it).ok()) {
-        if !is_seated {
+        if has_keys && !is_seated {
             let (number, name, key) = (epoch.number(), &own.name, own.proposal_key);
             let message = format!(
-                "cannot vote: epoch {number} names {name} with key {key}, which keys/ lacks"
+                "cannot vote: epoch {number} names {name} with key {key}, which {keeper} lacks"
             );
             findings.add(Code::NoKey, message);
         }
         if let Some(round) = silent_through {
             let message = format!(
-                "cannot vote: the database is older than the mark, so it signs nothing until a \
+                "cannot vote: {record} is older than the mark, so it signs nothing until a \
                  block above {round} is certified"
             );
             findings.add(Code::LostVotes, message);

@@ -7,6 +7,7 @@ mod abuse;
 mod blacklist;
 mod campaigns;
 mod epochs;
+mod failover;
 mod forgery;
 mod forks;
 mod links;

@@ -22,6 +22,12 @@ pub(super) fn honest_stage(setup: Setup, leaders: &[NodeId]) -> World {
     let mut world = World::new(Setup { leaders: leaders.to_vec(), ..setup });
     world.held = Some(Vec::new());
     world.start_all();
+    if !world.signers.is_empty() {
+        // The first to call was told to wait for the other.
+        world.run_for(0);
+        world.ids().for_each(|id| world.call_signer(id, None));
+        world.run_for(0);
+    }
     world
 }
 
@@ -106,6 +112,9 @@ impl World {
     pub(super) fn wait(&mut self, id: NodeId, duration_ms: u64) {
         self.nodes[id].clock.origin_us += duration_ms * MILLISECOND;
         self.handle(id, Event::Tick);
+        if !self.signers.is_empty() {
+            self.run_for(0);
+        }
     }
 
     pub(super) fn time_out(&mut self, nodes: &[NodeId]) {
@@ -163,8 +172,10 @@ impl World {
         let (epoch, author) = (self.first_epoch(), block.header().author);
         let (ballot, node) = (block.header().ballot(phase), &self.nodes[usize::from(author)]);
         // A primary's vote for its own block may never travel. Its safety record tells of it.
-        let has_voted =
-            node.is_honest && node.database.safety.voted == Some((ballot.round(), phase));
+        let signer = self.signers.iter().find(|it| it.nodes[0] == usize::from(author));
+        let record = signer.and_then(|it| it.disk.as_ref()).map(|it| &it.safety);
+        let has_voted = node.is_honest
+            && record.unwrap_or(&node.database.safety).voted == Some((ballot.round(), phase));
         let own = has_voted.then(|| Vote::sign(&epoch, ballot, author, &*node.signers[0]));
         self.gather_qc(&epoch, ballot, own)
     }

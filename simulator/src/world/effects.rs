@@ -76,14 +76,16 @@ impl World {
 
     pub(super) fn finish_save(&mut self, id: NodeId) {
         let next = self.nodes[id].process.as_mut().and_then(|process| process.saves.pop_front());
-        let Some((Save { mut blocks, pending, safety, then }, count)) = next else { return };
+        let Some((Save { mut blocks, pending, safety, is_synced, then }, count)) = next else {
+            return;
+        };
         blocks.iter_mut().for_each(|block| self.share(block));
         let database = &mut self.nodes[id].database;
         database.tree.extend(blocks);
         database.pending = pending.unwrap_or_else(|| std::mem::take(&mut database.pending));
         if let Some(record) = safety {
             let mark = record.mark();
-            if self.survives_step(id) {
+            if is_synced && self.survives_step(id) {
                 self.nodes[id].database.persist(*record);
             }
             if self.survives_step(id) {
@@ -103,11 +105,13 @@ impl World {
     }
 
     fn release(&mut self, id: NodeId, release: Release) {
+        // A standby's signatures count as its validator's.
+        let owner = self.addresses[&self.nodes[id].identity][0];
         match release {
             Release::Propose { block, outline } => {
                 if self.nodes[id].is_honest {
                     let (at_us, node) = (self.idle_us(id), &self.nodes[id]);
-                    self.checker.proposed(id, at_us, &block, node.database.last().state.epoch());
+                    self.checker.proposed(owner, at_us, &block, node.database.last().state.epoch());
                 }
                 if let Some(outline) = outline.filter(|outline| outline.names_batches()) {
                     self.outlined.insert(block.hash(), (block.clone(), outline));
@@ -117,11 +121,12 @@ impl World {
             }
             Release::Send(to, message) => {
                 if let (Message::Vote(vote), true) = (&message, self.nodes[id].is_honest) {
-                    self.checker.voted(id, vote.ballot);
+                    self.checker.voted(owner, vote.ballot);
                 }
                 self.send(id, to, Packet::Message(message));
             }
             Release::Commit(commit) => self.commit(id, commit),
+            Release::Sign(request) => self.call_signer(id, Some(request)),
         }
     }
 

@@ -7,6 +7,7 @@ mod node;
 mod packet;
 mod pool;
 mod services;
+mod signers;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -14,8 +15,9 @@ use std::sync::Arc;
 
 use fhs_consensus::crypto::SharedSigner;
 use fhs_consensus::{
-    Approval, Block, ChainState, Change, Epoch, EpochConfig, ExecutionResult, Hash, Height, Mark,
-    NetworkKey, Replica, SystemCall, SystemTransaction, Transaction, Validator, ValidatorIndex,
+    Approval, Block, Call, ChainState, Change, Epoch, EpochConfig, ExecutionResult, Hash, Height,
+    Mark, NetworkKey, Replica, Reply, SystemCall, SystemTransaction, Transaction, Validator,
+    ValidatorIndex,
 };
 use fhs_driver::{Input, Outline};
 use rand::{RngExt, SeedableRng};
@@ -24,6 +26,7 @@ pub(crate) use self::disk::{Database, UNSYNCED_COMMITS};
 use self::node::{Clock, GENESIS_US, Node};
 pub(crate) use self::packet::{Envelope, Packet};
 use self::pool::Mempool;
+use self::signers::Signer;
 use crate::Random;
 use crate::adversary::Adversary;
 use crate::checker::{Checker, Violation};
@@ -37,6 +40,8 @@ pub(crate) type Filter = Box<dyn FnMut(&Envelope, &World) -> bool>;
 
 enum Happening {
     Arrival(Envelope),
+    /// A node's call reaches its signer, on the line with this number.
+    Call(NodeId, u64, Call),
     /// Something within one life of one node.
     Local(NodeId, u32, Local),
 }
@@ -46,12 +51,14 @@ enum Local {
     Executed(ExecutionResult),
     Housekeeping,
     Synced,
+    Reply(u64, Box<Reply>),
 }
 
 pub(crate) struct World {
     pub(crate) setup: Setup,
     pub(crate) genesis: ChainState,
     pub(crate) nodes: Vec<Node>,
+    pub(crate) signers: Vec<Signer>,
     pub(crate) network: Network,
     pub(crate) checker: Checker,
     pub(crate) adversary: Adversary,
@@ -69,6 +76,7 @@ pub(crate) struct World {
     /// The nodes that answer to each identity.
     addresses: BTreeMap<NetworkKey, Vec<NodeId>>,
     transactions_made: u64,
+    lines_made: u64,
 }
 
 impl World {
@@ -87,12 +95,15 @@ impl World {
         let honest = numbers.clone().filter(is_honest).map(|n| identities[n].entry.name.clone());
         let mut addresses = BTreeMap::<_, Vec<_>>::new();
         let mut nodes = Vec::new();
-        for number in numbers.chain(setup.twins.iter().copied()) {
+        let first_standby = numbers.len() + setup.twins.len();
+        for number in numbers.chain(setup.twins.iter().chain(&setup.with_signers).copied()) {
             let identity = identities[number].entry.network_key;
             addresses.entry(identity).or_default().push(nodes.len());
             nodes.push(Node {
                 identity,
                 signers: vec![identities[number].signer.clone()],
+                has_signer: setup.with_signers.contains(&number),
+                was_active: nodes.len() == number,
                 is_honest: is_honest(&number),
                 clock: Clock { speed: 100, origin_us: number as u64 * SECOND, skew_us: 0 },
                 database: Database::new(genesis.clone()),
@@ -103,7 +114,15 @@ impl World {
                 process: None,
             });
         }
+        let signer = |(&first, standby)| Signer {
+            nodes: [first, standby],
+            disk: None,
+            keeps_certificates: false,
+            desk: None,
+        };
         Self {
+            signers: setup.with_signers.iter().zip(first_standby..).map(signer).collect(),
+            lines_made: 0,
             network: Network::new(nodes.len(), setup.conditions.clone()),
             checker: Checker::new(honest.collect()),
             adversary: Adversary::new(&genesis, !setup.byzantine.is_empty()),
@@ -175,6 +194,7 @@ impl World {
             match self.timeline.next_by(limit_us) {
                 None => return false,
                 Some(Happening::Arrival(envelope)) => self.deliver(envelope),
+                Some(Happening::Call(id, line, call)) => self.on_call(id, line, call),
                 Some(Happening::Local(id, life, local)) => {
                     if self.is_up(id) && self.nodes[id].life == life {
                         self.on_local(id, local);
@@ -209,6 +229,7 @@ impl World {
                 self.nodes[id].process.iter_mut().for_each(|process| process.mempool.settle());
                 self.input(id, Input::Executed(result));
             }
+            Local::Reply(line, reply) => self.on_reply(id, line, *reply),
             Local::Housekeeping => self.keep_house(id),
             Local::Synced => {
                 self.finish_save(id);
@@ -221,8 +242,9 @@ impl World {
         self.timeline.add(due_us, Happening::Local(id, self.nodes[id].life, local));
     }
 
-    /// Starts every node that is not running.
+    /// Starts every signer and node that is not running.
     pub(crate) fn start_all(&mut self) {
+        (0..self.signers.len()).for_each(|index| self.start_signer(index));
         self.ids().for_each(|id| self.start(id));
     }
 
@@ -245,11 +267,13 @@ impl World {
         self.schedule(id, first_us, Local::Housekeeping);
         self.carry_out(id, steps);
         self.settle(id);
+        self.call_signer(id, None);
     }
 
     /// Cuts the power: unsynced saves are lost, and the last `lost_commits` commits.
     pub(crate) fn crash(&mut self, id: NodeId, lost_commits: usize) {
-        if self.nodes[id].process.take().is_some() {
+        if let Some(process) = self.nodes[id].process.take() {
+            self.drop_line(process.line);
             self.trace(id, format_args!("crashes, losing up to {lost_commits} commits"));
             self.nodes[id].fuse = None;
             self.nodes[id].database.lose_power(lost_commits);

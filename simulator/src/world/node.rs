@@ -3,12 +3,13 @@
 use std::collections::{BTreeSet, VecDeque};
 
 use fhs_consensus::crypto::SharedSigner;
-use fhs_consensus::{Ballot, Height, Mark, NetworkKey, Now, Replica, Startup};
+use fhs_consensus::{Ballot, GuardedKeys, Height, Mark, NetworkKey, Now, Replica, Startup};
 use fhs_driver::{Driver, Link, Save};
 
 use super::calls::{Recorder, Step};
 use super::disk::Database;
 use super::pool::Mempool;
+use super::signers::Line;
 
 /// The wall-clock time at which every run starts.
 pub(super) const GENESIS_US: u64 = 1_800_000_000_000_000;
@@ -41,6 +42,9 @@ impl Clock {
 pub(crate) struct Node {
     pub(crate) identity: NetworkKey,
     pub(crate) signers: Vec<SharedSigner>,
+    /// Whether it leaves those keys to a signer, and whether that last called it the active node.
+    pub(super) has_signer: bool,
+    pub(super) was_active: bool,
     pub(crate) is_honest: bool,
     pub(crate) clock: Clock,
     pub(crate) database: Database,
@@ -59,6 +63,7 @@ pub(crate) struct Node {
 pub(super) struct Process {
     pub(super) driver: Driver,
     pub(super) mempool: Mempool,
+    pub(super) line: Line,
     /// What waits for the disk, each with the number of saves that it joins.
     pub(super) saves: VecDeque<(Save, usize)>,
     /// The last highQC that the checker was told of.
@@ -92,7 +97,11 @@ impl Node {
         let results = database.since(committed.summary().executed.height);
         let startup = Startup {
             identity: self.identity,
-            signers: self.signers.clone().into(),
+            signers: if self.has_signer {
+                GuardedKeys::remote()
+            } else {
+                self.signers.clone().into()
+            },
             proof: database.proof(),
             results: results.iter().map(|entry| entry.result).collect(),
             tree: database.tree.clone(),
@@ -110,6 +119,7 @@ impl Node {
             noted_qc: driver.replica().high_qc().ballot,
             driver,
             mempool,
+            line: Line::default(),
             saves: VecDeque::new(),
             unreachable: BTreeSet::new(),
             alarm_us: u64::MAX,

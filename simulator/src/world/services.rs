@@ -96,6 +96,7 @@ impl World {
 
     pub(super) fn keep_house(&mut self, id: NodeId) {
         self.schedule(id, self.now_us() + HOUSEKEEPING_US, Local::Housekeeping);
+        self.call_signer(id, None);
         if !self.setup.driver.no_status {
             self.send(id, Recipient::Everyone, Packet::Status(self.height(id)));
         }

@@ -6,6 +6,7 @@
 
 mod check;
 mod clients;
+pub mod failover;
 mod links;
 mod membership;
 mod nemesis;

@@ -267,7 +267,7 @@ fn send(node: &Node, transactions: &[Transaction]) -> bool {
 }
 
 /// Whether any of `nodes` reports the last of `transactions` committed before our patience ends.
-fn commits(nodes: &[&Node], transactions: &[Transaction]) -> bool {
+pub(super) fn commits(nodes: &[&Node], transactions: &[Transaction]) -> bool {
     let Some(last) = transactions.last() else { return true };
     let (mut turns, mut sent_at) = (nodes.iter().cycle(), None::<Instant>);
     let outcome = wait_within(PATIENCE, || {

@@ -31,7 +31,7 @@ impl Voting {
         Ok(Self { db: db.clone(), uncommitted: Mutex::new(Uncommitted::load(db, tip)?) })
     }
 
-    pub(crate) fn save(&self, save: Save<'_>) -> Result<()> {
+    pub(crate) fn write(&self, save: Save<'_>) -> Result<()> {
         let bytes = save.blocks.iter().map(|block| block.encoded().len()).sum();
         let (mut tree, mut batch) = (self.uncommitted.lock(), self.db.batch_for(bytes));
         save.blocks.iter().for_each(|block| tree.add(&mut batch, block));
@@ -41,10 +41,7 @@ impl Voting {
         if let Some(safety) = save.safety {
             batch.put(Family::Meta, meta::SAFETY, safety);
         }
-        batch.write()?;
-        // Commits go on while this waits for the disk.
-        drop(tree);
-        save.safety.map_or(Ok(()), |_| self.db.sync())
+        batch.write()
     }
 
     pub(crate) fn claim(&self, owner: NetworkKey) -> Result<()> {

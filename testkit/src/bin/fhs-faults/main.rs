@@ -2,6 +2,7 @@
 
 mod attacks;
 mod delay;
+mod failovers;
 mod figures;
 mod overload;
 mod process;
@@ -20,6 +21,8 @@ use clap::Parser;
 enum Command {
     /// Kill, freeze, cut off and replace nodes under traffic, then check what they hold
     Run(run::Arguments),
+    /// Promote standbys again and again, while signers and nodes are killed, frozen and cut off
+    Failovers(failovers::Arguments),
     /// Measure how long transactions wait while one validator attacks, against their usual wait
     Attacks(attacks::Arguments),
     /// Offer a chain ten times what it can commit
@@ -39,6 +42,7 @@ enum Command {
 fn main() -> anyhow::Result<ExitCode> {
     let has_passed = match Command::parse() {
         Command::Run(arguments) => run::run(arguments),
+        Command::Failovers(arguments) => failovers::run(&arguments),
         Command::Attacks(arguments) => attacks::run(&arguments),
         Command::Overload(arguments) => overload::run(&arguments),
         Command::Soak(arguments) => soak::run(&arguments),

@@ -89,7 +89,7 @@ fn can_isolate() -> bool {
     can
 }
 
-fn verify_databases(cluster: &Cluster) -> impl Iterator<Item = Violation> {
+pub(crate) fn verify_databases(cluster: &Cluster) -> impl Iterator<Item = Violation> {
     cluster.nodes().iter().filter_map(|node| {
         let arguments = ["db", "verify", "--home", node.name()];
         let fhs = cluster.fhs();
@@ -100,17 +100,24 @@ fn verify_databases(cluster: &Cluster) -> impl Iterator<Item = Violation> {
 }
 
 fn report(options: &Options, took: Duration, seen: &Observations, found: &[Violation]) -> Value {
-    let history = &seen.history;
-    let mut recoveries_ms: Vec<_> =
-        history.recoveries.iter().map(|recovery| recovery.took.as_millis()).collect();
-    recoveries_ms.sort_unstable();
-    json!({
+    let run = json!({
         "seed": options.seed,
         "validators": options.validators,
         "protocol": options.protocol,
         "application": options.application,
         "network": if options.filter_packets { "namespace" } else { "proxy" },
         "seconds": took.as_secs(),
+    });
+    findings(run, seen, found)
+}
+
+/// Adds what was seen, and what was wrong with it, to the description of a run.
+pub(crate) fn findings(run: Value, seen: &Observations, found: &[Violation]) -> Value {
+    let history = &seen.history;
+    let mut recoveries_ms: Vec<_> =
+        history.recoveries.iter().map(|recovery| recovery.took.as_millis()).collect();
+    recoveries_ms.sort_unstable();
+    let findings = json!({
         "faults": history.counts,
         "blocks": seen.databases.iter().map(|database| database.chain.len()).max(),
         "commits_seen": history.commits.len(),
@@ -121,5 +128,11 @@ fn report(options: &Options, took: Duration, seen: &Observations, found: &[Viola
         "longest_recovery_ms": recoveries_ms.last(),
         "violations": found.len(),
         "first_violations": Vec::from_iter(found.iter().take(VIOLATIONS_SHOWN).map(Violation::to_string)),
-    })
+    });
+    [run, findings]
+        .iter()
+        .filter_map(Value::as_object)
+        .flatten()
+        .map(|(key, it)| (key, it.clone()))
+        .collect()
 }

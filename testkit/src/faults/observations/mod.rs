@@ -102,6 +102,9 @@ impl Observations {
             let database = Database::read(node, genesis, &mut signatures);
             databases.push(database.with_context(|| format!("cannot read {name}'s database"))?);
             signatures.extend(Signature::in_log(name, &log));
+        }
+        for process in cluster.nodes().iter().chain(cluster.signers()) {
+            let (name, log) = (process.name(), process.log());
             let panics = log.lines().filter(|line| line.contains("panicked at"));
             history.failures.extend(panics.map(|line| format!("{name}: {line}")));
         }
