@@ -68,7 +68,9 @@ impl<'a> Restorer<'a> {
         let mut idle_rounds = 0;
         loop {
             let is_needed = is_asking || self.syncer.pruned_past().is_some();
-            if unfinished.is_none() && !is_needed && self.has_blocks() {
+            // Read first: a peer that connects in the meantime has not been asked for a snapshot.
+            let has_blocks = self.syncer.claims.has_unpruned_peer(&self.syncer.network);
+            if unfinished.is_none() && !is_needed && has_blocks {
                 return Ok(false);
             }
             self.learn_epochs().await;
@@ -76,7 +78,7 @@ impl<'a> Restorer<'a> {
                 if let Some(offer) = self.best_offer().await {
                     (unfinished, idle_rounds) = (self.begin(offer).await?, 0);
                 }
-                let is_young = is_asking && self.lineage.proofs.is_empty() && self.has_blocks();
+                let is_young = is_asking && self.lineage.proofs.is_empty() && has_blocks;
                 if unfinished.is_none() && is_young {
                     return Ok(false);
                 }
@@ -142,10 +144,6 @@ impl<'a> Restorer<'a> {
             }
             Err(error) => self.blame(&link, error).map(|()| None),
         }
-    }
-
-    fn has_blocks(&self) -> bool {
-        self.syncer.claims.has_unpruned_peer(&self.syncer.network)
     }
 
     /// Takes chunks until the state is whole or every source has failed. The best sources get equal
