@@ -268,3 +268,16 @@ fn a_wrong_row_is_named_with_its_line() {
         assert!(error.contains(&csv(message)), "{template}: {error}");
     }
 }
+
+#[test]
+fn settings_that_are_not_json_are_refused_with_the_cause() {
+    for (text, cause) in [
+        ("\n", "the file is empty"),
+        ("// Ours\n{}", "JSON has no comments"),
+        ("```json\n{}\n```", "remove the Markdown fence"),
+        (r#"{"limit": 1.5}"#, "(limit)"),
+    ] {
+        let problem = fhs_genesis::parse_settings(text).unwrap_err().to_string();
+        assert!(problem.contains(cause), "{problem}");
+    }
+}

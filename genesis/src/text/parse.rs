@@ -49,6 +49,9 @@ pub fn parse_json_object<T: DeserializeOwned>(text: &str) -> Result<T, Problem> 
 }
 
 pub(crate) fn parse_json_value<T: DeserializeOwned>(text: &str) -> Result<T, Problem> {
+    if text.trim().is_empty() {
+        return Err(Problem::new("the file is empty"));
+    }
     serde_json::from_str(text).map_err(|error| json_problem::<T>(text, &error))
 }
 
@@ -96,6 +99,7 @@ pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T, Problem> {
         };
         let line = 1 + before.matches('\n').count();
         let culprit = after.chars().next().filter(|c| !c.is_ascii());
+        let culprit = culprit.or_else(|| text.starts_with("```").then_some('`'));
         Problem::at(format!("line {line}{key}"), cause + syntax_hint(culprit))
     };
     let mut table = DeTable::parse(text).map_err(|error| problem(&error, String::new()))?;
