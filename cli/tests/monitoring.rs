@@ -217,21 +217,21 @@ fn a_node_without_a_quorum_is_live_but_not_ready() {
 
 #[test]
 fn a_connected_chain_that_cannot_commit_is_not_ready() {
-    let cluster =
-        Cluster::builder(FHS).param("timeout_ms", 300).param("max_timeout_ms", 1000).init();
-    let clocks = [2, 3].map(|index| Clock::attach(cluster.node(index), 0));
+    let builder = Cluster::builder(FHS).validators(2).param("timeout_ms", 300);
+    let cluster = builder.param("max_timeout_ms", 1000).init();
+    let clock = Clock::attach(cluster.node(1), 0);
     cluster.start_all();
     cluster.commit(0);
-    // With their clocks set back, two nodes answer their peers but vote for none of their blocks.
-    for (index, clock) in (2..).zip(&clocks) {
-        clock.set(-3600);
-        cluster.node(index).wait_reason("clock_skewed");
-    }
+    // One node's blocks now get no vote from the other, so no two views in a row succeed.
+    clock.set(3600);
+    cluster.node(1).wait_reason("clock_skewed");
     let (node, load) = (cluster.node(0), cluster.load(&[0], 5));
     node.wait_reason("stalled");
     wait_positive(node, &["fhs_commit_overdue", "fhs_work_waiting"]);
+    let (_, verdict) = cluster.node(1).health().unwrap();
+    assert!(!verdict.to_string().contains("link_too_slow"), "the clock is to blame: {verdict}");
 
-    clocks.iter().for_each(|clock| clock.set(0));
+    clock.set(0);
     cluster.rpc(0).wait_committed(&load.stop());
     node.wait_ready();
 }

@@ -117,10 +117,6 @@ impl Health {
             let message = format!("catching up: at height {height}, with peers at {target}");
             findings.add(Code::Syncing, message);
         }
-        if self.metrics.transfer.too_slow.get() != 0 {
-            let message = "even its smallest blocks miss their views, though a quorum is connected";
-            findings.add(Code::LinkTooSlow, message);
-        }
         match &standing {
             Some(standing) => {
                 let now = (now, wall.as_micros() as u64);
@@ -128,6 +124,11 @@ impl Health {
             }
             None if findings.has(Code::Starting) => {}
             None => findings.add(Code::Starting, "the node has not loaded its chain yet"),
+        }
+        // A fast clock makes blocks miss their views too.
+        if self.metrics.transfer.too_slow.get() != 0 && !findings.has(Code::ClockSkewed) {
+            let message = "even its smallest blocks miss their views, though a quorum is connected";
+            findings.add(Code::LinkTooSlow, message);
         }
         let missing = standing.map(|it| it.peers.missing_validators(it.chain.epoch()));
         findings.into_verdict(height, self.metrics.identity(), missing.unwrap_or_default())
