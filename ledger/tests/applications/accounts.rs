@@ -256,7 +256,7 @@ fn a_rejection_code_is_the_first_byte_of_its_encoding() {
         <Rejection as borsh::BorshDeserialize>::deserialize(&mut &bytes[..]).ok()
     };
     let all: Vec<_> = (0..=u8::MAX).filter_map(|code| Some((code, decode(code)?))).collect();
-    assert_eq!(all.len(), 14);
+    assert_eq!(all.len(), 15);
     assert!(all.iter().all(|(code, rejection)| rejection.code() == *code));
     let long = Rejection::custom(7, &"€".repeat(100));
     assert!(matches!(long, Rejection::Custom { message, .. } if message.len() == 255));

@@ -190,17 +190,21 @@ fn exported_blocks_import_once_and_only_if_they_are_true() {
     assert!(import(&late).unwrap_err().contains("at height 5, but 1 is next"));
     let (bytes, altered) = (fs::read(&early).unwrap(), copy.directory.path().join("altered"));
     let entry = bytes.windows(7).position(|window| window == b"entry 4").unwrap();
-    let signature = source.store().block(Height(1)).unwrap().unwrap().signed_header().signature.0;
-    let signature = bytes.windows(64).position(|window| window == signature).unwrap();
-    for at in [0, 10, 20, 44, 70, signature, entry] {
+    let signature_of = |height| {
+        let block = source.store().block(Height(height)).unwrap().unwrap();
+        bytes.windows(64).position(|window| window == block.signed_header().signature.0).unwrap()
+    };
+    for at in [0, 10, 20, 44, 70, signature_of(1), entry] {
         let mut bytes = bytes.clone();
         bytes[at] ^= 0x40;
         fs::write(&altered, bytes).unwrap();
         assert!(import(&altered).is_err() && copy.store().height() == Height(0), "byte {at}");
     }
-    fs::write(&altered, &bytes[..bytes.len() - 9]).unwrap();
+    fs::write(&altered, &bytes[..signature_of(9)]).unwrap();
     assert!(import(&altered).unwrap_err().contains("cut short"));
     assert_eq!([import(&early), import(&late), import(&early)], [Ok(2), Ok(4), Ok(0)]);
+    fs::write(&altered, &bytes[..bytes.len() - 1]).unwrap();
+    assert!(import(&altered).unwrap_err().contains("cut short"), "after its last block");
     assert_eq!(copy.store().verify(&mut drop), source.store().verify(&mut drop));
 }
 
