@@ -10,15 +10,16 @@ use fhs_evm::{Call, Wallet, token};
 use fhs_testkit::{PATIENCE, Ports, Reaper, Rpc, Value, json, wait_until, wait_within};
 use secp256k1::{Message, SECP256K1, SecretKey};
 
-use super::Arguments;
 use super::load::with_memory;
+use super::{Arguments, SATURATION};
 use crate::process::bench_with;
 
 const ACCOUNTS: usize = 10_000;
 const MANY: [&str; 2] = ["--accounts", "10000"];
 
-/// The share of the recovery limit that is offered to find the peak.
-const OFFERED: f64 = 0.7;
+/// The share of the recovery limit that anvil is offered. Each lane waits for its answers, so it is
+/// never sent more than it takes.
+const ANVIL_OFFERED: f64 = 0.7;
 
 /// `make bench` installs it, and runs in the repository.
 const ANVIL: &str = "node_modules/.bin/anvil";
@@ -46,8 +47,9 @@ fn limit_tps(recovery_us: f64) -> Result<f64> {
 
 pub(super) fn peak(arguments: &Arguments) -> Result<Value> {
     let recovery_us = recovery_us()?;
-    let (limit, cluster) = (limit_tps(recovery_us)?, arguments.chain("evm")?.start());
-    let run = || bench_with(&cluster, (OFFERED * limit) as u64, arguments.seconds, &MANY);
+    let (limit, rate) = (limit_tps(recovery_us)?, arguments.rate("evm", SATURATION)?);
+    let cluster = arguments.chain("evm")?.start();
+    let run = || bench_with(&cluster, rate, arguments.seconds, &MANY);
     let peak = with_memory(&cluster, arguments.median("tps", run)?)?;
     Ok(json!({ "recovery_us": recovery_us, "recovery_limit_tps": limit, "peak": peak }))
 }
@@ -63,7 +65,7 @@ pub(super) fn latency(arguments: &Arguments) -> Result<Value> {
 }
 
 pub(super) fn anvil(arguments: &Arguments) -> Result<Value> {
-    let rate = OFFERED * limit_tps(recovery_us()?)?;
+    let rate = ANVIL_OFFERED * limit_tps(recovery_us()?)?;
     arguments.median("tps", || load_anvil(rate, arguments.seconds))
 }
 

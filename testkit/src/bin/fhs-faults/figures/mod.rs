@@ -6,7 +6,8 @@ mod load;
 mod recovery;
 mod scale;
 
-use std::cell::OnceCell;
+use std::cell::RefCell;
+use std::collections::HashMap;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
@@ -68,7 +69,7 @@ pub(crate) struct Arguments {
     #[arg(long)]
     fhs: Option<PathBuf>,
     #[arg(skip)]
-    peaks: [OnceCell<f64>; 2],
+    peaks: RefCell<HashMap<String, f64>>,
 }
 
 impl Arguments {
@@ -78,12 +79,11 @@ impl Arguments {
 
     /// This share of what four validators can commit on this machine, which is found only once.
     fn rate(&self, app: &str, share: f64) -> Result<u64> {
-        let known = &self.peaks[usize::from(app == "log")];
-        let peak = match known.get() {
-            Some(peak) => *peak,
-            None => find_peak(&self.chain(app)?.start())?,
-        };
-        Ok((share * known.get_or_init(|| peak)) as u64)
+        let mut peaks = self.peaks.borrow_mut();
+        if !peaks.contains_key(app) {
+            peaks.insert(app.into(), find_peak(&self.chain(app)?.start())?);
+        }
+        Ok((share * peaks[app]) as u64)
     }
 
     /// The run whose `key` is the median.
