@@ -1,29 +1,32 @@
 //! The real signatures: BLS12-381 with short signatures for votes, Ed25519 for proposals.
 
+use std::collections::VecDeque;
 use std::fmt;
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock, Mutex, PoisonError};
 
 use blst::BLST_ERROR::BLST_SUCCESS;
 use blst::min_sig::{AggregatePublicKey, AggregateSignature, PublicKey, SecretKey, Signature};
-use blst::{Pairing, blst_p2_affine};
 use curve25519_dalek::edwards::CompressedEdwardsY;
 use ed25519_zebra::{SigningKey, VerificationKey};
 
+use super::pairing::{self, Lines};
 use super::{Keyring, Scheme, Signer};
 use crate::{
     Hash, Invalid, ProposalKey, ProposalSignature, Validator, ValidatorIndex, VoteKey,
     VoteSignature,
 };
 
-const SIGNATURE_TAG: &[u8] = b"BLS_SIG_BLS12381G1_XMD:SHA-256_SSWU_RO_POP_";
 const POSSESSION_TAG: &[u8] = b"BLS_POP_BLS12381G1_XMD:SHA-256_SSWU_RO_POP_";
 
+/// For how many groups of signers the lines are kept, at 20 kB each. Seven validators have 29 quorums.
+const KEPT_GROUPS: usize = 32;
+
 /// −G in G2: the public key of the secret 1, with the sign bit of its encoding flipped.
-static NEGATED_GENERATOR: LazyLock<blst_p2_affine> = LazyLock::new(|| {
+static NEGATED_GENERATOR: LazyLock<Lines> = LazyLock::new(|| {
     let one: [u8; 32] = std::array::from_fn(|at| u8::from(at == 31));
     let mut encoded = SecretKey::from_bytes(&one).expect("1 is a scalar").sk_to_pk().compress();
     encoded[0] ^= 0x20;
-    PublicKey::uncompress(&encoded).expect("−G is on the curve").into()
+    Lines::of(&PublicKey::uncompress(&encoded).expect("−G is on the curve").into())
 });
 
 /// The scheme that every real chain uses.
@@ -33,7 +36,7 @@ pub struct Bls;
 impl Scheme for Bls {
     fn keyring(&self, validators: &[Validator]) -> Result<Box<dyn Keyring>, Invalid> {
         let keys = validators.iter().map(|v| PublicKeys::parse(v).map_err(|cause| v.fault(cause)));
-        Ok(Box::new(BlsKeyring(keys.collect::<Result<_, _>>()?)))
+        Ok(Box::new(BlsKeyring { keys: keys.collect::<Result<_, _>>()?, kept: Mutex::default() }))
     }
 }
 
@@ -74,14 +77,43 @@ impl PublicKeys {
     }
 }
 
-#[derive(Debug)]
-struct BlsKeyring(Vec<PublicKeys>);
+struct BlsKeyring {
+    keys: Vec<PublicKeys>,
+    /// The lines of the latest groups' summed keys.
+    kept: Mutex<VecDeque<(Vec<ValidatorIndex>, Arc<Lines>)>>,
+}
+
+impl fmt::Debug for BlsKeyring {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(&self.keys).finish()
+    }
+}
+
+/// The sum of some validators' vote keys.
+enum Sum {
+    /// Colluders' keys can sum to zero, and then so do their signatures. To refuse that would let
+    /// them spoil an AggQC with no signature to blame.
+    Zero,
+    Key(Arc<Lines>),
+}
 
 impl BlsKeyring {
-    fn sum_keys(&self, signers: &[ValidatorIndex]) -> Option<PublicKey> {
+    fn sum_keys(&self, signers: &[ValidatorIndex]) -> Option<Sum> {
+        let kept = || self.kept.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some((_, lines)) = kept().iter().find(|(group, _)| group == signers) {
+            return Some(Sum::Key(lines.clone()));
+        }
         let keys: Option<Vec<_>> =
-            signers.iter().map(|&index| Some(&self.0.get(usize::from(index))?.vote)).collect();
-        Some(AggregatePublicKey::aggregate(&keys?, false).ok()?.to_public_key())
+            signers.iter().map(|&index| Some(&self.keys.get(usize::from(index))?.vote)).collect();
+        let key = AggregatePublicKey::aggregate(&keys?, false).ok()?.to_public_key();
+        if key == PublicKey::default() {
+            return Some(Sum::Zero);
+        }
+        let lines = Arc::new(Lines::of(&key.into()));
+        let mut kept = kept();
+        kept.truncate(KEPT_GROUPS - 1);
+        kept.push_front((signers.to_vec(), lines.clone()));
+        Some(Sum::Key(lines))
     }
 }
 
@@ -92,7 +124,7 @@ impl Keyring for BlsKeyring {
         message: &Hash,
         signature: &ProposalSignature,
     ) -> bool {
-        let keys = self.0.get(usize::from(author));
+        let keys = self.keys.get(usize::from(author));
         keys.is_some_and(|keys| keys.proposal.verify(&signature.0.into(), &message.0).is_ok())
     }
 
@@ -111,24 +143,18 @@ impl Keyring for BlsKeyring {
         signature: &VoteSignature,
     ) -> bool {
         let Some(signature) = parse_signature(signature) else { return false };
-        // The product of e(H(message), key) over the groups, and e(signature, −G), must be one. As one
-        // product, all the terms share a Miller loop, which blst's own check does not let them.
-        let mut product = Pairing::new(true, SIGNATURE_TAG);
-        product.raw_aggregate(&NEGATED_GENERATOR, &signature.into());
+        let mut keyed = Vec::new();
         for (message, signers) in groups {
-            let Some(key) = self.sum_keys(signers) else { return false };
-            // Colluders' keys can sum to zero, and then so do their signatures. blst refuses such a
-            // key, which would let them spoil an AggQC with no signature to blame.
-            if key == PublicKey::default() {
-                continue;
-            }
-            let key = blst_p2_affine::from(key);
-            if product.aggregate(&key, false, &(), false, &message.0, &[]) != BLST_SUCCESS {
-                return false;
+            match self.sum_keys(signers) {
+                None => return false,
+                Some(Sum::Zero) => {}
+                Some(Sum::Key(lines)) => keyed.push((pairing::hashed(message), lines)),
             }
         }
-        product.commit();
-        product.finalverify(None)
+        // The product of e(H(message), key) over the groups, and e(signature, −G), must be one.
+        let terms = keyed.iter().map(|(point, lines)| (*point, &**lines));
+        let terms = terms.chain([(signature.into(), &*NEGATED_GENERATOR)]);
+        pairing::product_is_one(&terms.collect::<Vec<_>>())
     }
 }
 
@@ -174,6 +200,7 @@ impl Signer for SecretKeys {
     }
 
     fn sign_vote(&self, message: &Hash) -> VoteSignature {
-        VoteSignature(self.vote.sign(&message.0, SIGNATURE_TAG, &[]).compress())
+        let point = pairing::sign((&self.vote).into(), message);
+        VoteSignature(AggregateSignature::from(point).to_signature().compress())
     }
 }

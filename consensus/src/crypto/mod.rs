@@ -1,6 +1,7 @@
 //! The signatures that consensus needs, behind traits so that a simulator can use cheaper ones.
 
 mod bls;
+mod pairing;
 
 use std::fmt::Debug;
 use std::sync::Arc;
