@@ -3,6 +3,7 @@
 //! jsonrpsee runs no notifications, takes only some ids, and runs a batch's calls one by one. So it
 //! gets each call by itself and under the id 0, and the client's id is put back in the answer.
 
+use std::borrow::Cow;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -19,6 +20,8 @@ use jsonrpsee::server::{ConnectionGuard, ConnectionState, ServerConfig, stop_cha
 use jsonrpsee::types::error::OVERSIZED_RESPONSE_CODE;
 use jsonrpsee::types::{Id, Request};
 use jsonrpsee::{MethodResponse, Methods};
+use parking_lot::Mutex;
+use serde_json::value::RawValue;
 
 use super::caller::Caller;
 use super::config::Config;
@@ -100,16 +103,18 @@ impl Exchange {
     }
 
     async fn single(self: &Arc<Self>, call: Result<Call, Outgoing>) -> Option<Outgoing> {
-        let Call { id, text } = match call {
+        let Call { id, text, params } = match call {
             Ok(call) => call,
             Err(refusal) => return Some(refusal),
         };
         let request = http::Request::post("/").header("content-type", "application/json");
         let request = request.body(Full::<Bytes>::from(text)).expect("its parts are valid");
         let (exchange, is_answered) = (self.clone(), id.is_some());
+        let params = Arc::new(Mutex::new(params));
         let limits = RpcServiceBuilder::new().layer_fn(move |service| Limited {
             service,
             exchange: exchange.clone(),
+            params: params.clone(),
             is_answered,
         });
         let Dispatcher { methods, config, connection, .. } = &*self.dispatcher;
@@ -141,6 +146,7 @@ impl Exchange {
 struct Limited {
     service: RpcService,
     exchange: Arc<Exchange>,
+    params: Arc<Mutex<Option<Box<RawValue>>>>,
     is_answered: bool,
 }
 
@@ -159,6 +165,7 @@ impl Limited {
             let message = format!("there is no method {name:?}; {DISCOVER} lists them all");
             return Err(ErrorKind::MethodNotFound.error(message));
         }
+        call.params = self.params.lock().take().map(Cow::Owned);
         call.extensions.insert(exchange.caller.clone());
         call.extensions.insert(exchange.subscriber.clone());
         let response = self.service.call(call).await;

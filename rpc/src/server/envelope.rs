@@ -19,8 +19,9 @@ pub(super) enum Request {
 pub(super) struct Call {
     /// As the client wrote it. A null id is an id: only a call with none is a notification.
     pub(super) id: Option<Box<RawValue>>,
-    /// The call with the id 0.
+    /// The call with the id 0, and with no parameters, which may be long and have been read.
     pub(super) text: Vec<u8>,
+    pub(super) params: Option<Box<RawValue>>,
 }
 
 #[derive(Deserialize, Serialize)]
@@ -30,6 +31,7 @@ struct Members<'a> {
     id: Option<&'a RawValue>,
     jsonrpc: Option<&'a RawValue>,
     method: Option<&'a RawValue>,
+    #[serde(skip_serializing)]
     params: Option<&'a RawValue>,
 }
 
@@ -72,9 +74,9 @@ fn call(json: &str) -> Result<Call, Outgoing> {
     if params.is_some_and(|params| !params.get().starts_with(['[', '{'])) {
         return Err(not_a_request(id, "`params` must be an array or an object"));
     }
-    let (zero, mut text) = (serde_json::from_str("0").ok(), Vec::with_capacity(json.len() + 64));
-    serde_json::to_writer(&mut text, &Members { id: zero, ..members }).expect("it is JSON already");
-    Ok(Call { id: id.map(RawValue::to_owned), text })
+    let text = serde_json::to_vec(&Members { id: serde_json::from_str("0").ok(), ..members });
+    let (id, params) = (id.map(RawValue::to_owned), params.map(RawValue::to_owned));
+    Ok(Call { id, text: text.expect("it is JSON already"), params })
 }
 
 fn not_json(cause: impl std::fmt::Display) -> Outgoing {

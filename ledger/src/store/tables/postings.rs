@@ -94,8 +94,27 @@ impl Postings {
     }
 
     pub(crate) fn write(&self, db: &Db, last: Height) -> Result<()> {
-        let used = (0..2 * SHARDS).zip(&self.newest).filter(|(_, newest)| **newest > 0);
-        let rows = used.map(|(shard, _)| (row_key(shard, last), Some(self.row(shard))));
+        // Following each shard's links would miss the cache at every step, so they are dealt out.
+        let mut shards = vec![0u16; self.all.len() + 1];
+        (0..2 * SHARDS).zip(&self.newest).for_each(|(shard, at)| shards[*at as usize] = shard);
+        let mut ends = vec![0; self.newest.len()];
+        for (index, (_, before)) in self.all.iter().enumerate().rev() {
+            let shard = shards[index + 1];
+            shards[*before as usize] = shard;
+            ends[usize::from(shard)] += 1;
+        }
+        let counts = ends.clone();
+        ends.iter_mut().fold(0, |start, end| start + std::mem::replace(end, start));
+        let mut dealt = vec![[0; POSTING_BYTES]; self.all.len()];
+        for ((posting, _), shard) in self.all.iter().zip(&shards[1..]) {
+            let end = &mut ends[usize::from(*shard)];
+            dealt[*end] = *posting;
+            *end += 1;
+        }
+        let used = (0..).zip(ends.into_iter().zip(counts)).filter(|(_, (_, count))| *count > 0);
+        let rows = used.map(|(shard, (end, count))| {
+            (row_key(shard, last), Some(dealt[end - count..end].as_flattened()))
+        });
         db.ingest(Family::Postings, rows)
     }
 }
