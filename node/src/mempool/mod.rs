@@ -155,10 +155,10 @@ impl Mempool {
         for &(at, Offer { transaction, provenance }, envelope) in batch {
             let inserted = match checks.next() {
                 Some(Ok(account)) => {
-                    // A carried transaction's batch is kept for as long as it is.
-                    let is_carried = *provenance == Provenance::Carried;
+                    // A client's has a buffer of its own, and a carried one's batch is kept anyway.
+                    let pins_frame = *provenance == Provenance::Handed;
                     let kept =
-                        if is_carried { transaction.clone() } else { transaction.detached() };
+                        if pins_frame { transaction.detached() } else { transaction.clone() };
                     pool.insert(kept, envelope, account, *provenance, now)
                 }
                 Some(Err(rejection)) => Err(Refusal::Rejected(rejection)),
@@ -170,11 +170,11 @@ impl Mempool {
 
     /// Whether we have checked this transaction's signature.
     pub(crate) fn is_verified(&self, hash: &Hash) -> bool {
-        self.lock().get(hash).is_some()
+        self.lock().holds(hash)
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.lock().entries().len() == 0 && self.system.lock().is_empty()
+        self.lock().summary().transactions == 0 && self.system.lock().is_empty()
     }
 
     pub(crate) fn whereabouts(&self, hash: &Hash) -> Whereabouts {

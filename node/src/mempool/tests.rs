@@ -107,6 +107,26 @@ fn batches_of_others_take_no_room_from_clients_and_are_not_sent_on() {
 }
 
 #[test]
+fn what_peers_hand_over_cannot_keep_clients_out() {
+    let mut pool = Pool::new(MempoolConfig::default());
+    pool.backlog_limit_bytes = 10_000;
+    let mut accepted = |provenance, bytes: std::ops::Range<u8>| {
+        let insert = |byte| {
+            pool.insert(
+                Transaction::new(vec![byte; 680]),
+                Envelope::default(),
+                None,
+                provenance,
+                Instant::now(),
+            )
+        };
+        bytes.flat_map(insert).count()
+    };
+    assert_eq!(accepted(Provenance::Handed, 0..100), 100);
+    assert_eq!(accepted(Provenance::Client, 100..200), 5);
+}
+
+#[test]
 fn a_gap_holds_transactions_back_until_it_is_filled() {
     let mut pool = Pool::new(MempoolConfig::default());
     let all: Vec<_> = (0..200).map(|nonce| transaction(1, nonce, 0)).collect();

@@ -1,6 +1,7 @@
 //! The waiting transactions, and which of them a block could hold next. No I/O and no clock.
 
 mod blocks;
+mod entries;
 mod nonces;
 mod selection;
 
@@ -14,6 +15,8 @@ use fhs_ledger::{Account, Envelope, Rejection};
 use fhs_rpc::server::Refusal;
 use fhs_rpc::types::MempoolSummary;
 
+use self::entries::{Entries, Place};
+pub(crate) use self::entries::{Entry, Provenance};
 use self::nonces::Sender;
 use super::dropped::{DropReason, Dropped};
 use super::flights::Flights;
@@ -24,51 +27,27 @@ const ENTRY_OVERHEAD_BYTES: usize = 320;
 
 const HANDED_GRACE_BYTES: u64 = 4 << 20;
 
-/// Where a transaction came from, which decides the limits that it counts against.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Provenance {
-    /// From a client.
-    Client,
-    /// Accepted before: by a peer that has handed it over, or by us in an earlier run.
-    Handed,
-    /// From a validator's batch. The driver bounds those, and keeps the batch while this waits.
-    Carried,
-}
-
-pub(crate) struct Entry {
-    pub(crate) transaction: Transaction,
-    pub(crate) envelope: Envelope,
-    pub(crate) admitted: Instant,
-    /// Rises with each admission.
-    pub(crate) number: u64,
-    /// Whether it counts against our own limits. If not, it came in a validator's batch.
-    is_ours: bool,
-    /// Whether it is in a batch.
-    is_carried: bool,
-    /// Whether it waits behind a nonce gap.
-    pub(crate) is_gapped: bool,
-}
-
 fn cost_bytes(transaction: &Transaction) -> usize {
     transaction.bytes().len() + ENTRY_OVERHEAD_BYTES
 }
 
 pub(crate) struct Pool {
     config: MempoolConfig,
-    entries: foldhash::HashMap<Hash, Entry>,
+    entries: Entries,
     senders: HashMap<Address, Sender>,
     flights: Flights,
     /// In an order in which a block may hold them. Those that have since left or taken flight are
     /// passed over, and cleared from the front.
-    ready: VecDeque<Hash>,
+    ready: VecDeque<Place>,
     /// Likewise, those that are in no batch.
-    unsent: VecDeque<Hash>,
+    unsent: VecDeque<Place>,
     dropped: Dropped,
     admissions: u64,
     bytes: usize,
     gapped_bytes: usize,
     own_bytes: usize,
     own_transactions: usize,
+    client_bytes: usize,
     pub(crate) backlog: Backlog,
     /// What the driver says could commit soon.
     pub(crate) backlog_limit_bytes: u64,
@@ -78,7 +57,7 @@ impl Pool {
     pub(super) fn new(config: MempoolConfig) -> Self {
         Self {
             config,
-            entries: foldhash::HashMap::default(),
+            entries: Entries::default(),
             senders: HashMap::default(),
             flights: Flights::default(),
             ready: VecDeque::new(),
@@ -89,13 +68,18 @@ impl Pool {
             gapped_bytes: 0,
             own_bytes: 0,
             own_transactions: 0,
+            client_bytes: 0,
             backlog: Backlog::default(),
             backlog_limit_bytes: u64::MAX,
         }
     }
 
-    pub(crate) fn entries(&self) -> impl ExactSizeIterator<Item = &Entry> {
-        self.entries.values()
+    pub(crate) fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.iter()
+    }
+
+    pub(crate) fn holds(&self, hash: &Hash) -> bool {
+        self.entries.holds(hash)
     }
 
     pub(crate) fn get(&self, hash: &Hash) -> Option<&Entry> {
@@ -117,13 +101,16 @@ impl Pool {
     }
 
     /// What a peer hands over was sent before it could hear that we are full, so it gets more room.
+    /// Our own clients can always have half of the usual room, whatever peers hand over.
     pub(super) fn has_room(&self, provenance: Provenance) -> bool {
         let limit_bytes = match provenance {
             Provenance::Client => self.backlog_limit_bytes,
             Provenance::Handed => self.backlog_limit_bytes.saturating_add(HANDED_GRACE_BYTES),
             Provenance::Carried => return true,
         };
-        self.backlog.waiting_bytes < limit_bytes
+        let is_owed =
+            provenance == Provenance::Client && (self.client_bytes as u64) < limit_bytes / 2;
+        (self.backlog.waiting_bytes < limit_bytes || is_owed)
             && self.own_bytes < self.config.max_bytes
             && self.own_transactions < self.config.max_transactions
     }
@@ -144,7 +131,7 @@ impl Pool {
 
     /// Says whether `hash` is here. If it has come again in a batch, it needs none of ours.
     pub(super) fn claim(&mut self, hash: &Hash, provenance: Provenance) -> bool {
-        let Some(entry) = self.entries.get_mut(hash) else { return false };
+        let Some((_, entry)) = self.entries.get_mut(hash) else { return false };
         entry.is_carried |= provenance == Provenance::Carried;
         true
     }
@@ -176,9 +163,16 @@ impl Pool {
         let is_ours = !is_carried;
         self.own_bytes += if is_ours { bytes } else { 0 };
         self.own_transactions += usize::from(is_ours);
-        let entry =
-            Entry { transaction, envelope, admitted, number, is_ours, is_carried, is_gapped: true };
-        self.entries.insert(hash, entry);
+        self.client_bytes += if provenance == Provenance::Client { bytes } else { 0 };
+        self.entries.insert(Entry {
+            transaction,
+            envelope,
+            admitted,
+            number,
+            provenance,
+            is_carried,
+            is_gapped: true,
+        });
         let Some((address, nonce)) = envelope.sequence else {
             self.make_ready(hash);
             return Ok(());
@@ -195,13 +189,13 @@ impl Pool {
     }
 
     fn make_ready(&mut self, hash: Hash) {
-        let Some(entry) = self.entries.get_mut(&hash) else { return };
+        let Some((place, entry)) = self.entries.get_mut(&hash) else { return };
         if std::mem::take(&mut entry.is_gapped) {
             let bytes = cost_bytes(&entry.transaction);
             self.gapped_bytes -= bytes;
-            self.backlog.waiting_bytes += if entry.is_ours { bytes as u64 } else { 0 };
-            self.ready.push_back(hash);
-            self.unsent.extend((!entry.is_carried).then_some(hash));
+            self.backlog.waiting_bytes += if entry.is_ours() { bytes as u64 } else { 0 };
+            self.ready.push_back(place);
+            self.unsent.extend((!entry.is_carried).then_some(place));
         }
     }
 
@@ -209,13 +203,14 @@ impl Pool {
         let entry = self.entries.remove(hash)?;
         let bytes = cost_bytes(&entry.transaction);
         self.bytes -= bytes;
-        if entry.is_ours {
+        self.client_bytes -= if entry.provenance == Provenance::Client { bytes } else { 0 };
+        if entry.is_ours() {
             self.own_bytes -= bytes;
             self.own_transactions -= 1;
         }
         if entry.is_gapped {
             self.gapped_bytes -= bytes;
-        } else if entry.is_ours {
+        } else if entry.is_ours() {
             self.backlog.waiting_bytes -= bytes as u64;
             self.backlog.drained_bytes += bytes as u64;
         }
@@ -252,7 +247,10 @@ impl Pool {
             (true, false) => Some(DropReason::TimedOut { seconds }),
             (false, _) => screen(entry).map(DropReason::Rejected),
         };
-        let doomed = self.entries.iter().filter_map(|(&hash, entry)| Some((hash, verdict(entry)?)));
+        let doomed = self
+            .entries
+            .iter()
+            .filter_map(|it| verdict(it).map(|reason| (it.transaction.hash(), reason)));
         let doomed: Vec<_> = doomed.filter(|(hash, _)| !self.flights.holds(hash)).collect();
         // An entry that is stuck at the front of a queue would keep the dead ones behind it there.
         let is_cluttered = self.ready.len().max(self.unsent.len()) > 4 * self.entries.len() + 1024;
@@ -270,9 +268,9 @@ impl Pool {
         (self.gapped_bytes, self.backlog.waiting_bytes) = (self.bytes, 0);
         self.senders.values_mut().for_each(|sender| sender.frontier = 0);
         let mut order: Vec<_> = (self.entries.iter_mut())
-            .map(|(&hash, entry)| {
+            .map(|entry| {
                 entry.is_gapped = true;
-                (entry.number, hash, entry.envelope.sequence)
+                (entry.number, entry.transaction.hash(), entry.envelope.sequence)
             })
             .collect();
         order.sort_unstable_by_key(|&(number, ..)| number);

@@ -5,23 +5,24 @@ use std::collections::HashSet;
 use fhs_consensus::{Hash, Transaction};
 use fhs_driver::{Fate, Pick};
 
-use super::{Entry, Pool};
+use super::{Entry, Place, Pool};
 
 impl Pool {
-    /// The entry for a hash from `ready` or `unsent`, if the next block could still hold it.
+    /// The entry for a place from `ready` or `unsent`, if the next block could still hold it.
     ///
     /// Another transaction in flight with its nonce does not hold it back. That one may be forged,
     /// and a primary could censor a sender by forging one in each of its blocks.
-    fn includable(&self, hash: &Hash) -> Option<&Entry> {
-        self.entries.get(hash).filter(|entry| !entry.is_gapped && !self.flights.holds(hash))
+    fn includable(&self, place: Place) -> Option<&Entry> {
+        let entry = self.entries.at(place)?;
+        (!entry.is_gapped && !self.flights.holds(&entry.transaction.hash())).then_some(entry)
     }
 
     /// Whether the next block could hold anything.
     pub(crate) fn has_ready(&mut self) -> bool {
-        while self.ready.front().is_some_and(|hash| self.includable(hash).is_none()) {
+        while self.ready.front().is_some_and(|place| self.includable(*place).is_none()) {
             self.ready.pop_front();
         }
-        while self.unsent.front().is_some_and(|hash| self.includable(hash).is_none()) {
+        while self.unsent.front().is_some_and(|place| self.includable(*place).is_none()) {
             self.unsent.pop_front();
         }
         !self.ready.is_empty()
@@ -29,22 +30,18 @@ impl Pool {
 
     /// Offers `pick` what the next block could hold, oldest first, until that is `work_limit`'s worth.
     pub(crate) fn select(&self, work_limit: u64, pick: &mut dyn FnMut(&Transaction) -> Pick) {
-        let (mut taken, mut held_back) = (foldhash::HashSet::default(), HashSet::new());
-        let mut work = 0u64;
-        for entry in self.ready.iter().filter_map(|hash| self.includable(hash)) {
-            let (hash, sender) = (entry.transaction.hash(), entry.envelope.sequence.map(|it| it.0));
-            if taken.contains(&hash) || sender.is_some_and(|sender| held_back.contains(&sender)) {
+        let (mut work, mut held_back) = (None::<u64>, HashSet::new());
+        for entry in self.ready.iter().filter_map(|place| self.includable(*place)) {
+            let sender = entry.envelope.sequence.map(|(sender, _)| sender);
+            if sender.is_some_and(|sender| held_back.contains(&sender)) {
                 continue;
             }
-            let with_it = work.saturating_add(entry.envelope.work);
-            if with_it > work_limit && !taken.is_empty() {
+            let with_it = work.unwrap_or(0).saturating_add(entry.envelope.work);
+            if with_it > work_limit && work.is_some() {
                 return;
             }
             match pick(&entry.transaction) {
-                Pick::Take => {
-                    work = with_it;
-                    taken.insert(hash);
-                }
+                Pick::Take => work = Some(with_it),
                 Pick::Skip => held_back.extend(sender),
                 Pick::Stop => return,
             }
@@ -53,9 +50,9 @@ impl Pool {
 
     /// Offers `take` those that are in no batch, oldest first. Says whether it declined one.
     pub(crate) fn take_unsent(&mut self, take: &mut dyn FnMut(&Transaction) -> bool) -> bool {
-        while let Some(hash) = self.unsent.front() {
-            let entry = self.entries.get_mut(hash).filter(|entry| !entry.is_carried);
-            if let Some(entry) = entry.filter(|it| !it.is_gapped && !self.flights.holds(hash)) {
+        while let Some(&place) = self.unsent.front() {
+            let is_unsent = self.includable(place).is_some_and(|entry| !entry.is_carried);
+            if let Some(entry) = self.entries.at_mut(place).filter(|_| is_unsent) {
                 if !take(&entry.transaction) {
                     return true;
                 }
@@ -67,8 +64,10 @@ impl Pool {
     }
 
     pub(crate) fn fate(&self, hash: &Hash) -> Fate {
+        if self.flights.holds(hash) {
+            return Fate::InFlight;
+        }
         match self.entries.get(hash) {
-            _ if self.flights.holds(hash) => Fate::InFlight,
             Some(entry) if entry.is_gapped => Fate::Gapped,
             Some(_) => Fate::Ready,
             None => Fate::Gone,
