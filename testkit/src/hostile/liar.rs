@@ -13,9 +13,6 @@ use crate::Cluster;
 
 const PAUSE: Duration = Duration::from_millis(100);
 
-/// It pays from this dev account.
-const ACCOUNT: usize = 7;
-
 /// It offers to help and drops what it is handed, reports batches that do not exist, asks for more
 /// of those, and gives each of its own batches to one node only. Dropping it ends it.
 pub struct Liar {
@@ -24,6 +21,9 @@ pub struct Liar {
 }
 
 impl Liar {
+    /// It pays from this dev account.
+    pub const ACCOUNT: usize = 7;
+
     /// Takes the place of the node at `index`, which must not be running.
     pub fn start(cluster: &Cluster, index: usize) -> Self {
         let keys = Home::new(cluster.node(index).home()).keys(None).expect("cannot read the keys");
@@ -32,7 +32,7 @@ impl Liar {
         let peer = Hostile::start(keys.network().seed(), cluster.genesis().hash(), state);
         let others = cluster.nodes().iter().map(|node| (node.key(), node.peer_address()));
         let others: Vec<_> = others.filter(|(key, _)| *key != peer.key()).collect();
-        let (wallet, to) = (cluster.wallet(ACCOUNT).clone(), cluster.wallet(0).address());
+        let (wallet, to) = (cluster.wallet(Self::ACCOUNT).clone(), cluster.wallet(0).address());
         let (stop, stopped) = channel();
         let thread = thread::spawn(move || {
             for &(key, address) in others.iter().cycle() {
