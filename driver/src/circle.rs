@@ -13,6 +13,11 @@ use crate::{Dialect, Link};
 const INLINE_UPLOAD_BYTES: usize = 24 << 10;
 const LEAST_INLINE_BYTES: usize = 2 << 10;
 
+/// Views that are several times as quick as this show that the links carry as much more, so that
+/// amount grows, up to a limit. If it slows the views down, it shrinks again.
+const BRISK_VIEW_US: u64 = 24_000;
+const MOST_INLINE_FACTOR: u64 = 3;
+
 /// The memory for the batches that the other validators push to us, which they share equally.
 const PUSHED_BYTES: usize = 32 << 20;
 
@@ -30,6 +35,7 @@ pub(crate) struct Circle {
     pub(crate) legacy: Vec<NetworkKey>,
     pub(crate) modern_weight: u64,
     pub(crate) legacy_weight: u64,
+    inline_upload_bytes: usize,
 }
 
 impl Circle {
@@ -43,6 +49,7 @@ impl Circle {
             legacy: Vec::new(),
             modern_weight: 0,
             legacy_weight: 0,
+            inline_upload_bytes: INLINE_UPLOAD_BYTES,
         };
         circle.set_epoch(epoch);
         circle
@@ -63,6 +70,11 @@ impl Circle {
             self.links.extend(link.map(|link| (peer, link)));
         }
         self.sort();
+    }
+
+    pub(crate) fn set_pace(&mut self, view_us: u64) {
+        let factor = (BRISK_VIEW_US / view_us.max(1)).clamp(1, MOST_INLINE_FACTOR);
+        self.inline_upload_bytes = INLINE_UPLOAD_BYTES * factor as usize;
     }
 
     fn sort(&mut self) {
@@ -107,7 +119,7 @@ impl Circle {
     /// How many bytes of transactions a proposal may carry itself. If no validator takes outlines,
     /// all get whole blocks and nothing would be saved.
     pub(crate) fn inline_bytes(&self) -> usize {
-        let each = INLINE_UPLOAD_BYTES.checked_div(self.modern.len());
+        let each = self.inline_upload_bytes.checked_div(self.modern.len());
         each.map_or(usize::MAX, |bytes| bytes.max(LEAST_INLINE_BYTES))
     }
 

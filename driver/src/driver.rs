@@ -26,6 +26,10 @@ const MAX_FILLED_BRANCH: usize = 8;
 /// sent it to every validator, so any sooner the mesh would carry only duplicates.
 const GOSSIP_DIVISOR: u64 = 20;
 
+/// On a quiet chain, our proposal waits up to this share of a beat for transactions that have arrived
+/// and are being checked. To miss it would cost them a whole view.
+const GATHER_DIVISOR: u64 = 2000;
+
 /// Where a proposal came from, while the replica judges it.
 struct Arrival {
     from: NetworkKey,
@@ -51,6 +55,8 @@ pub struct Driver {
     traffic: Traffic,
     sizing: Sizing,
     arrival: Option<Arrival>,
+    /// The view whose transactions we have yet to pick, and by when.
+    gathering: Option<(View, u64)>,
     draft: Option<Draft>,
     /// Outlines for the mesh, each with when it is due.
     to_gossip: VecDeque<(u64, NetworkKey, Arc<Outline>)>,
@@ -84,6 +90,7 @@ impl Driver {
             traffic,
             sizing: Sizing::new(),
             arrival: None,
+            gathering: None,
             draft: None,
             to_gossip: VecDeque::new(),
             followed: None,
@@ -104,9 +111,14 @@ impl Driver {
     /// When to send [`Input::Tick`], on the steady clock.
     pub fn deadline(&self) -> Option<u64> {
         let gossip_us = self.to_gossip.front().map(|(due_us, ..)| *due_us);
-        [self.traffic.deadline(), gossip_us, self.repeat_us]
-            .into_iter()
-            .fold(self.replica.deadline(), earliest)
+        [
+            self.traffic.deadline(),
+            gossip_us,
+            self.repeat_us,
+            self.gathering.map(|(_, due_us)| due_us),
+        ]
+        .into_iter()
+        .fold(self.replica.deadline(), earliest)
     }
 
     /// Whether our own transactions would only wait, so that the host need not report each at once.
@@ -120,7 +132,7 @@ impl Driver {
         Readings {
             backlog_bytes: intake.backlog_bytes,
             drain_us: intake.drain_us,
-            batch_bytes: shelf.total_bytes() as u64,
+            batch_bytes: shelf.held_bytes as u64,
             block_limit_bytes: self.sizing.room(circle.epoch.params()).bytes as u64,
             is_too_slow: self.sizing.is_too_slow(tempo.now.us),
         }
@@ -199,6 +211,11 @@ impl Driver {
     pub fn settle(&mut self, now: Now, host: &mut dyn Host) {
         self.set_time(now);
         let turn = loop {
+            if let Some((_, due_us)) = &mut self.gathering {
+                *due_us =
+                    (now.steady_us + self.traffic.tempo.beat_us / GATHER_DIVISOR).min(*due_us);
+                self.answer_assembly(now, host);
+            }
             let turn = self.follow(host);
             let has_work = host.pool().has_ready() || self.owes_first_block();
             if std::mem::replace(&mut self.has_work, has_work) == has_work {
@@ -258,43 +275,40 @@ impl Driver {
         now: Now,
         host: &mut dyn Host,
     ) {
-        let Traffic { circle, tempo, shelf, rebuilds, search, .. } = &mut self.traffic;
         let signed = outline.signed_header();
         let is_known = signed.header.height <= self.replica.committed().height()
             || self.replica.uncommitted().any(|block| block.signed_header() == signed);
-        match (!is_known && !rebuilds.holds(&outline))
-            .then(|| rebuild(&outline, shelf, &circle.epoch))
-        {
-            None => {}
-            Some(Some(Ok(block))) => {
+        if is_known || self.traffic.rebuilds.holds(from, &outline) {
+            return;
+        }
+        // A short outline can stand for a large block, so its header is judged first. That alone
+        // ends the view before it, and may prove an offence.
+        if outline.names_batches() {
+            let message = Message::Header(Box::new(signed.clone()));
+            self.tell(Event::Message { from, message }, now, host);
+            if !self.replica.wants_block(signed) {
+                return;
+            }
+        }
+        match rebuild(&outline, &self.traffic.shelf, &self.traffic.circle.epoch) {
+            Some(Ok(block)) => {
                 self.judge(
                     Arrival { from, block: block.into(), outline: Some(outline) },
                     now,
                     host,
                 );
             }
-            Some(Some(Err(cause))) => host.perform(Effect::Punish(from, cause)),
-            Some(None) => {
-                let mut lacking = BTreeSet::new();
-                for source in outline.sources().iter().filter(|it| shelf.find(&it.batch).is_none())
-                {
-                    let carrier =
-                        circle.epoch.validator(source.carrier).map_or(from, |it| it.network_key);
-                    search.need(source.batch, (from, carrier), circle, tempo);
-                    lacking.insert(source.batch);
-                }
-                // The header alone ends the view before it, and may prove an offence.
-                let message = Message::Header(Box::new(signed.clone()));
-                rebuilds.wait(from, outline, lacking, tempo.now.us);
-                self.tell(Event::Message { from, message }, now, host);
-            }
+            Some(Err(cause)) => host.perform(Effect::Punish(from, cause)),
+            None => self.traffic.await_batches(from, outline),
         }
     }
 
     fn judge(&mut self, arrival: Arrival, now: Now, host: &mut dyn Host) {
         let actions = self.replica.handle(Event::Proposal(arrival.block.clone()), now);
         if let Some(Action::Notice(Notice::Refused { reason, .. })) = actions.first()
-            && matches!(reason, Invalid::Signature { what: "proposal" })
+            && matches!(reason, Invalid::Signature { .. })
+            // False evidence in a block is refused in the same words, and is no relay's fault.
+            && arrival.block.signed_header().verify_signature(&self.traffic.circle.epoch).is_err()
         {
             host.perform(Effect::Punish(
                 arrival.from,
@@ -317,11 +331,10 @@ impl Driver {
         if epoch.number() != self.traffic.circle.epoch.number() {
             self.traffic.set_epoch(epoch);
         }
-        let mut to_assemble = None;
         for action in actions {
             host.observe(&action, self.replica.committed());
             match action {
-                Action::Assemble(view) => to_assemble = Some(view),
+                Action::Assemble(view) => self.gathering = Some((view, u64::MAX)),
                 action => self.act(action, host),
             }
         }
@@ -330,7 +343,17 @@ impl Driver {
         if let Some(silent) = self.sizing.review(&self.replica, circle.has_quorum(), tempo.now.us) {
             holders.doubt(&silent, circle, tempo);
         }
-        if let Some(view) = to_assemble {
+        self.answer_assembly(now, host);
+    }
+
+    fn answer_assembly(&mut self, now: Now, host: &mut dyn Host) {
+        let traffic = &self.traffic;
+        let is_due = |(_, due_us): &mut (View, u64)| {
+            *due_us <= traffic.tempo.now.us
+                || traffic.is_busy()
+                || !(host.has_input() || traffic.shelf.has_unchecked())
+        };
+        if let Some((view, _)) = self.gathering.take_if(is_due) {
             let transactions = self.assemble(view, host);
             self.tell(Event::Assembled { view, transactions }, now, host);
         }

@@ -113,6 +113,9 @@ pub trait Host {
 
     /// Carries out an effect, or starts to.
     fn perform(&mut self, effect: Effect);
+
+    /// Whether it has more inputs ready for the driver.
+    fn has_input(&mut self) -> bool;
 }
 
 /// Where a transaction stands in the pool.

@@ -53,8 +53,9 @@ impl Rebuilds {
         self.waiting.is_empty()
     }
 
-    pub(crate) fn holds(&self, outline: &Outline) -> bool {
-        self.waiting.iter().any(|waiting| *waiting.outline == *outline)
+    /// Each sender's copy waits by itself, or a faulty relay could push the author's out.
+    pub(crate) fn holds(&self, from: NetworkKey, outline: &Outline) -> bool {
+        self.waiting.iter().any(|waiting| waiting.from == from && *waiting.outline == *outline)
     }
 
     pub(crate) fn wait(

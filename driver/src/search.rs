@@ -17,6 +17,9 @@ const RUMOUR_DIVISOR: u64 = 4;
 /// The share of a beat that a peer first has to answer in. It grows with each attempt.
 const ANSWER_DIVISOR: u64 = 5;
 
+/// How many batches one peer's bare word may have us look for.
+const MAX_RUMOURS: usize = 128;
+
 const MAX_ATTEMPTS: usize = 8;
 const MAX_WITNESSES: usize = 4;
 
@@ -51,7 +54,9 @@ pub(crate) struct Search {
 impl Search {
     /// Notes that `witness` says that it holds a batch.
     pub(crate) fn hear_of(&mut self, name: Hash, witness: NetworkKey, tempo: &Tempo) {
-        self.add(name, witness, tempo.now.us + tempo.beat_us / RUMOUR_DIVISOR);
+        if self.charged.get(&witness).is_none_or(|charged| *charged < MAX_RUMOURS) {
+            self.add(name, witness, tempo.now.us + tempo.beat_us / RUMOUR_DIVISOR);
+        }
     }
 
     /// Notes that an outline from `witness` names a batch of `carrier`'s.

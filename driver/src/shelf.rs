@@ -11,6 +11,13 @@ use crate::{Batch, Fate, Pool};
 /// Batches that we have finished with stay a little longer, for peers that are behind us.
 const RETIRED_BYTES: usize = 16 << 20;
 
+/// Each held batch is looked at for each block, so a tiny one takes this much of its share.
+const LEAST_COST_BYTES: usize = 16 << 10;
+
+fn cost_bytes(batch: &Batch) -> usize {
+    batch.memory_bytes().max(LEAST_COST_BYTES)
+}
+
 /// Whose share a batch counts against.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Account {
@@ -28,8 +35,10 @@ pub(crate) struct Held {
     pub(crate) fate: Option<Fate>,
     /// How many transactions lead up to and include that one.
     pub(crate) live: usize,
-    /// Until when we keep and report it though our own pool has no use for it. Another's may have.
+    /// Until when we report it though our own pool has no use for it. Another's may have.
     pub(crate) vouched_until_us: u64,
+    /// Until when we keep it all the same. Only whoever it is charged to can prolong that.
+    kept_until_us: u64,
     pub(crate) reported_to: BTreeSet<NetworkKey>,
     /// Whether all validators that take batches have been sent it.
     pub(crate) is_spread: bool,
@@ -57,9 +66,11 @@ pub(crate) struct Shelf {
     places: BTreeMap<Hash, u64>,
     arrivals: u64,
     used_bytes: BTreeMap<Account, usize>,
-    retired: BTreeMap<Hash, (Arc<Batch>, Account)>,
+    retired: BTreeMap<Hash, Arc<Batch>>,
     retired_order: VecDeque<Hash>,
     retired_bytes: usize,
+    /// What the held batches take in memory.
+    pub(crate) held_bytes: usize,
     /// The length of the batches that the next block could hold.
     pub(crate) ready_bytes: usize,
 }
@@ -77,22 +88,22 @@ impl Shelf {
         self.held.is_empty()
     }
 
+    /// Whether the pool has yet to see any batch.
+    pub(crate) fn has_unchecked(&self) -> bool {
+        self.held.values().any(|held| held.fate.is_none())
+    }
+
     pub(crate) fn held(&self, name: &Hash) -> Option<&Held> {
         self.held.get(self.places.get(name)?)
     }
 
     /// A batch that is held or retired.
     pub(crate) fn find(&self, name: &Hash) -> Option<&Arc<Batch>> {
-        let retired = || self.retired.get(name).map(|(batch, _)| batch);
-        self.held(name).map(|held| &held.batch).or_else(retired)
+        self.held(name).map(|held| &held.batch).or_else(|| self.retired.get(name))
     }
 
     pub(crate) fn used_bytes(&self, account: Account) -> usize {
         self.used_bytes.get(&account).copied().unwrap_or(0)
-    }
-
-    pub(crate) fn total_bytes(&self) -> usize {
-        self.used_bytes.values().sum()
     }
 
     /// Keeps a batch, and says whether it was new and `account` had not used up `share_bytes`.
@@ -106,7 +117,8 @@ impl Shelf {
         if self.places.contains_key(&batch.name()) || self.used_bytes(account) >= share_bytes {
             return false;
         }
-        *self.used_bytes.entry(account).or_default() += batch.memory_bytes();
+        *self.used_bytes.entry(account).or_default() += cost_bytes(batch);
+        self.held_bytes += batch.memory_bytes();
         self.arrivals += 1;
         self.places.insert(batch.name(), self.arrivals);
         let held = Held {
@@ -116,6 +128,7 @@ impl Shelf {
             fate: None,
             live: batch.transactions().len(),
             vouched_until_us: 0,
+            kept_until_us: 0,
             reported_to: BTreeSet::new(),
             is_spread: false,
             sent_to: BTreeSet::new(),
@@ -132,23 +145,46 @@ impl Shelf {
         held.refresh(pool);
         match held.fate {
             Some(Fate::Ready) => self.ready_bytes += held.batch.encoded().len(),
-            Some(Fate::Gapped | Fate::Gone) => held.vouched_until_us = tempo.now.us + tempo.beat_us,
+            Some(Fate::Gapped | Fate::Gone) => {
+                held.vouched_until_us = tempo.now.us + tempo.beat_us;
+                held.kept_until_us = held.vouched_until_us;
+            }
             _ => {}
         }
     }
 
-    /// Promises to keep a batch for a while, if we still have it and there is room.
-    pub(crate) fn vouch(&mut self, name: &Hash, share_bytes: usize, tempo: &Tempo) {
-        let revived = self.retired.get(name).cloned();
-        let revived =
-            revived.is_some_and(|(it, account)| self.hold(&it, account, share_bytes, tempo.now));
-        if let Some(held) = self.places.get(name).and_then(|place| self.held.get_mut(place)) {
-            held.vouched_until_us = tempo.now.us + 2 * tempo.beat_us;
-            held.reported_to.clear();
-            if revived {
-                (held.fate, held.live) = (Some(Fate::Gone), 0);
-            }
+    /// Reports a batch again for `peer`'s sake. One that we have no use for moves to its account.
+    pub(crate) fn vouch(
+        &mut self,
+        name: &Hash,
+        peer: NetworkKey,
+        share_bytes: usize,
+        tempo: &Tempo,
+    ) {
+        let (account, until_us) = (Account::Answered(peer), tempo.now.us + 2 * tempo.beat_us);
+        let is_spent = self.held(name).is_none_or(|it| it.live == 0 && it.account != account);
+        if is_spent
+            && self.used_bytes(account) < share_bytes
+            && let Some(batch) = self.find(name).cloned()
+        {
+            self.release(name);
+            self.hold(&batch, account, share_bytes, tempo.now);
+            self.held_mut(name)
+                .into_iter()
+                .for_each(|it| (it.fate, it.live) = (Some(Fate::Gone), 0));
         }
+        let Some(held) = self.held_mut(name) else { return };
+        if held.account == account {
+            held.kept_until_us = until_us;
+        }
+        if held.vouched_until_us + tempo.beat_us / 2 <= until_us {
+            held.vouched_until_us = until_us;
+            held.reported_to.clear();
+        }
+    }
+
+    fn held_mut(&mut self, name: &Hash) -> Option<&mut Held> {
+        self.held.get_mut(self.places.get(name)?)
     }
 
     /// Asks the pool about each batch again, and retires those that it is done with.
@@ -158,7 +194,7 @@ impl Shelf {
         for held in self.held.values_mut().filter(|held| held.fate.is_some()) {
             held.refresh(pool);
             self.ready_bytes += if held.is_ready() { held.batch.encoded().len() } else { 0 };
-            if held.live == 0 && held.vouched_until_us <= now_us {
+            if held.live == 0 && held.kept_until_us <= now_us {
                 done.push(held.batch.name());
             }
         }
@@ -169,13 +205,14 @@ impl Shelf {
     pub(crate) fn release(&mut self, name: &Hash) {
         let held = self.places.remove(name).and_then(|place| self.held.remove(&place));
         let Some(Held { batch, account, .. }) = held else { return };
-        let used_bytes = self.used_bytes.remove(&account).unwrap_or(0) - batch.memory_bytes();
+        let used_bytes = self.used_bytes.remove(&account).unwrap_or(0) - cost_bytes(&batch);
+        self.held_bytes -= batch.memory_bytes();
         self.used_bytes.extend((used_bytes > 0).then_some((account, used_bytes)));
-        self.retire(batch, account);
+        self.retire(batch);
     }
 
     /// Keeps a batch until newer ones push it out.
-    pub(crate) fn retire(&mut self, batch: Arc<Batch>, account: Account) {
+    pub(crate) fn retire(&mut self, batch: Arc<Batch>) {
         let (name, bytes) = (batch.name(), batch.memory_bytes());
         if self.retired.contains_key(&name) {
             return;
@@ -183,11 +220,43 @@ impl Shelf {
         while self.retired_bytes + bytes > RETIRED_BYTES
             && let Some(oldest) = self.retired_order.pop_front()
         {
-            self.retired_bytes -=
-                self.retired.remove(&oldest).map_or(0, |(it, _)| it.memory_bytes());
+            self.retired_bytes -= self.retired.remove(&oldest).map_or(0, |it| it.memory_bytes());
         }
-        self.retired.insert(name, (batch, account));
+        self.retired.insert(name, batch);
         self.retired_order.push_back(name);
         self.retired_bytes += bytes;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use fhs_consensus::Transaction;
+
+    use super::*;
+
+    const SHARE_BYTES: usize = 4 * LEAST_COST_BYTES;
+
+    fn batch(byte: u8) -> Arc<Batch> {
+        Arc::new(Batch::new(vec![Transaction::new(vec![byte])]))
+    }
+
+    #[test]
+    fn tiny_batches_use_up_a_share_too() {
+        let (mut shelf, account) = (Shelf::default(), Account::Pushed(NetworkKey([1; 32])));
+        let held =
+            (0..100).filter(|&it| shelf.hold(&batch(it), account, SHARE_BYTES, Moment::default()));
+        assert_eq!(held.count(), 4);
+    }
+
+    #[test]
+    fn whoever_calls_an_old_batch_overdue_pays_for_keeping_it() {
+        let (mut shelf, tempo, liar) = (Shelf::default(), Tempo::default(), NetworkKey([1; 32]));
+        for batch in (0..100).map(batch) {
+            shelf.hold(&batch, Account::Own, usize::MAX, tempo.now);
+            shelf.release(&batch.name());
+            shelf.vouch(&batch.name(), liar, SHARE_BYTES, &tempo);
+        }
+        assert_eq!(shelf.used_bytes(Account::Own), 0);
+        assert_eq!(shelf.used_bytes(Account::Answered(liar)), SHARE_BYTES);
     }
 }

@@ -18,7 +18,9 @@ use crate::search::Search;
 use crate::shelf::{Account, Shelf};
 use crate::spread::{Outlook, Spread, Turn, overdue};
 use crate::tempo::{Tempo, earliest};
-use crate::{Batch, Dialect, Effect, Host, Link, Note, Offer, Piece, Purpose, Willingness};
+use crate::{
+    Batch, Dialect, Effect, Host, Link, Note, Offer, Outline, Piece, Purpose, Willingness,
+};
 
 /// How many times in a beat we look over what is waiting.
 const CHORES_PER_BEAT: u64 = 10;
@@ -116,12 +118,13 @@ impl Traffic {
         self.loaded_through.is_some_and(|blocks| self.tempo.now.blocks < blocks)
     }
 
-    fn is_busy(&self) -> bool {
+    pub(crate) fn is_busy(&self) -> bool {
         self.is_loaded() || self.shelf.ready_bytes > self.circle.inline_bytes()
     }
 
     pub(crate) fn note_block(&mut self, block: &Block) {
         self.tempo.note_block();
+        self.circle.set_pace(self.tempo.view_us);
         self.rebuilds.on_block(block.hash());
         let bytes: usize = block.body().transactions.iter().map(|it| it.block_bytes()).sum();
         if bytes > self.circle.inline_bytes() {
@@ -146,7 +149,9 @@ impl Traffic {
             }
             Note::Overdue(batches) if is_colleague => {
                 let share_bytes = self.circle.share_bytes();
-                batches.iter().for_each(|name| self.shelf.vouch(name, share_bytes, &self.tempo));
+                batches
+                    .iter()
+                    .for_each(|name| self.shelf.vouch(name, from, share_bytes, &self.tempo));
                 self.hear_of(from, &batches);
                 self.spread.wake_by(self.tempo.now.us + self.tempo.beat_us / CHORES_PER_BEAT);
             }
@@ -154,6 +159,18 @@ impl Traffic {
             Note::Lack(batches) => self.search.on_lack(from, &batches),
             Note::Holding(_) | Note::Overdue(_) | Note::Outline(_) => {}
         }
+    }
+
+    /// Keeps an outline until its batches have come, and looks for them.
+    pub(crate) fn await_batches(&mut self, from: NetworkKey, outline: Arc<Outline>) {
+        let mut lacking = BTreeSet::new();
+        for source in outline.sources().iter().filter(|it| self.shelf.find(&it.batch).is_none()) {
+            let carrier =
+                self.circle.epoch.validator(source.carrier).map_or(from, |it| it.network_key);
+            self.search.need(source.batch, (from, carrier), &self.circle, &self.tempo);
+            lacking.insert(source.batch);
+        }
+        self.rebuilds.wait(from, outline, lacking, self.tempo.now.us);
     }
 
     fn hear_of(&mut self, witness: NetworkKey, names: &[Hash]) {
@@ -198,6 +215,9 @@ impl Traffic {
             let willingness = self.willingness(from, host);
             host.perform(Effect::Note(from, Note::Receipt { through, arrived_us, willingness }));
         }
+        if purpose != Purpose::Handover && self.circle.weight(&from) == 0 {
+            return Vec::new();
+        }
         match self.courier.on_piece(from, piece, self.circle.max_batch_bytes()) {
             Ok(Some(batch)) if purpose == Purpose::Handover => self.take_over(from, batch, host),
             Ok(Some(batch)) => {
@@ -212,16 +232,13 @@ impl Traffic {
     fn on_batch(&mut self, offer: Offer, host: &mut dyn Host) -> Vec<Waiting> {
         let (from, name, is_answer) =
             (offer.from, offer.batch.name(), offer.purpose == Purpose::Answer);
-        if self.circle.weight(&from) == 0 {
-            return Vec::new();
-        }
         let is_wanted = self.search.on_batch(name, from, is_answer, self.tempo.now.us);
         let account = if is_answer { Account::Answered(from) } else { Account::Pushed(from) };
         let share_bytes = if is_answer && !is_wanted { 0 } else { self.circle.share_bytes() };
         if self.shelf.hold(&offer.batch, account, share_bytes, self.tempo.now) {
             host.perform(Effect::Admit(offer));
         } else if is_wanted {
-            self.shelf.retire(offer.batch, account);
+            self.shelf.retire(offer.batch);
         } else {
             return Vec::new();
         }

@@ -16,6 +16,9 @@ const TARGET_US: u64 = 30_000;
 /// How much more delay the batches to a peer that lags may add.
 const LAGGING_FACTOR: f64 = 1.5;
 
+/// How many times the allowed delay a peer may blame on its own uplink.
+const EXCUSED_FACTOR: f64 = 4.0;
+
 /// A link with a longer round trip than this gets smaller pieces and more receipts, or it would idle
 /// between them.
 const DISTANT_US: u64 = 20_000;
@@ -124,8 +127,10 @@ impl Window {
         self.quickest = Some(quickest);
 
         // The round trip includes the peer's own queue, and the way there the drift of its clock.
-        let delay = ((trip.0 - quickest.0) as f64).min((trip.1 - quickest.1) as f64);
+        // The peer may lie about the way there, so its word excuses only so much.
         let usual = TARGET_US.max(quickest.0 / 2) as f64;
+        let (both_ways, there) = ((trip.0 - quickest.0) as f64, (trip.1 - quickest.1) as f64);
+        let delay = there.clamp(both_ways - EXCUSED_FACTOR * usual, both_ways);
         let target = if lags { LAGGING_FACTOR * usual } else { usual };
         let (covered, round_trip) = ((through - before) as f64, trip.0 as f64);
         if delay > target {

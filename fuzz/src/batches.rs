@@ -157,6 +157,10 @@ impl Host for Bench {
         }
     }
 
+    fn has_input(&mut self) -> bool {
+        false
+    }
+
     fn perform(&mut self, effect: Effect) {
         match effect {
             Effect::Save(_) => self.saves += 1,

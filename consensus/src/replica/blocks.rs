@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::tree::Node;
 use super::{Replica, WINDOW_VIEWS};
 use crate::verified::{Justification, Verified};
-use crate::{Action, Block, Evidence, Header, Invalid, Qc, SignedHeader};
+use crate::{Action, Block, Evidence, Header, Invalid, Qc, SignedHeader, Transition};
 
 const MAX_EARLY_PROPOSALS: usize = 4;
 
@@ -54,6 +54,23 @@ impl Replica {
             return Ok(());
         }
         self.witness(signed).map(drop)
+    }
+
+    /// Whether the block of a header that we have been shown is worth any work. If a quorum
+    /// certifies one that was not, it is fetched.
+    pub fn wants_block(&self, signed: &SignedHeader) -> bool {
+        let header = &signed.header;
+        if header.epoch == self.term.epoch.number() + 1 {
+            return self.tree.nodes().any(|it| it.block.header().transition != Transition::None);
+        }
+        let first = self.first_header(header).filter(|first| first.signed == *signed);
+        let is_in_turn = match self.tree.state(header.parent.block()) {
+            Some(parent) => parent.primary(header.view) == header.author,
+            None => header.view + 1 >= self.view(),
+        };
+        first.is_some_and(|first| first.verdict == Verdict::Justified)
+            && is_in_turn
+            && !self.tree.holds(header.hash())
     }
 
     /// Adds a block to the tree or the orphans, and says whether it was new and good.

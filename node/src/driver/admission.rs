@@ -163,7 +163,10 @@ fn check(shared: &Shared, requests: Vec<Request>, allowance: &mut Bucket<Instant
         }
         match request {
             Request::Own { reply: Some(reply), .. } => drop(reply.send(verdicts)),
-            Request::Batch(offer) => shared.send(Errand::local(Input::Admitted(offer))),
+            Request::Batch(offer) => {
+                let (payer, input) = (shared.payer(&offer.from), Input::Admitted(offer));
+                shared.send(Errand::Input { payer, input, _room: None });
+            }
             _ => {}
         }
     }

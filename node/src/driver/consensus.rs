@@ -1,7 +1,7 @@
 //! The thread that runs the driver. It does no I/O.
 
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::sync::mpsc::RecvTimeoutError;
 use std::time::{Duration, Instant};
 
 use fhs_consensus::{Action, Invalid, Now, Replica, Round};
@@ -9,7 +9,7 @@ use fhs_driver::{Driver, Input};
 use fhs_monitoring::Pulse;
 
 use super::effects::{NodeHost, Stop};
-use super::fair::{FairQueue, Payer};
+use super::fair::Payer;
 use super::{Errand, Standing, notices};
 use crate::Error;
 use crate::clock::Clock;
@@ -21,28 +21,13 @@ pub(super) struct Consensus {
     driver: Driver,
     host: NodeHost,
     clock: Clock,
-    errands: Receiver<Errand>,
-    queue: FairQueue<Errand>,
     silent_through: Option<Round>,
     sweep_at: Option<Instant>,
 }
 
 impl Consensus {
-    pub(super) fn new(
-        driver: Driver,
-        host: NodeHost,
-        clock: Clock,
-        errands: Receiver<Errand>,
-    ) -> Self {
-        Self {
-            driver,
-            host,
-            clock,
-            errands,
-            queue: FairQueue::default(),
-            silent_through: None,
-            sweep_at: None,
-        }
+    pub(super) fn new(driver: Driver, host: NodeHost, clock: Clock) -> Self {
+        Self { driver, host, clock, silent_through: None, sweep_at: None }
     }
 
     /// Runs until told to stop.
@@ -76,20 +61,22 @@ impl Consensus {
         self.settle();
         // Our own errands are few and others wait for them, so they always go first.
         if let Some(payer) = payer.filter(|payer| *payer != Payer::Local) {
-            self.queue.charge(payer, started.elapsed());
+            self.host.queue.charge(payer, started.elapsed());
         }
     }
 
     /// The errand whose turn it is, or nothing once a deadline has come.
     fn next(&mut self) -> Option<(Payer, Errand)> {
-        self.errands.try_iter().for_each(|errand| self.queue.push(errand.payer(), errand));
-        if let Some(next) = self.queue.pop() {
+        self.host.collect_errands();
+        if let Some(next) = self.host.queue.pop() {
             return Some(next);
         }
         let timer = self.driver.deadline().and_then(|due_us| self.clock.instant(due_us));
         let errand = match timer.into_iter().chain(self.sweep_at).min() {
-            Some(due) => self.errands.recv_timeout(due.saturating_duration_since(Instant::now())),
-            None => self.errands.recv().map_err(RecvTimeoutError::from),
+            Some(due) => {
+                self.host.errands.recv_timeout(due.saturating_duration_since(Instant::now()))
+            }
+            None => self.host.errands.recv().map_err(RecvTimeoutError::from),
         };
         match errand {
             Ok(errand) => Some((errand.payer(), errand)),

@@ -1,14 +1,16 @@
 //! The node as the driver's host: its mempool, and what carries out its effects.
 
 use std::sync::Arc;
+use std::sync::mpsc::Receiver;
 
 use fhs_consensus::{Action, Block, ChainState, Commit, Notice, Transaction};
 use fhs_driver::{Backlog, Effect, Fate, Host, Pick, Pool};
 use fhs_monitoring::Stage;
 
 use super::admission::Request;
+use super::fair::FairQueue;
 use super::writer::{Closed, WriterHandle};
-use super::{Shared, notices};
+use super::{Errand, Shared, notices};
 use crate::Error;
 
 /// Why the consensus thread ends.
@@ -20,13 +22,27 @@ pub(super) enum Stop {
 pub(super) struct NodeHost {
     pub(super) shared: Arc<Shared>,
     pub(super) writer: WriterHandle,
+    pub(super) errands: Receiver<Errand>,
+    /// The errands that have been received, and wait for their turn.
+    pub(super) queue: FairQueue<Errand>,
     /// Once this is set, no effect is carried out.
     pub(super) stop: Option<Stop>,
+}
+
+impl NodeHost {
+    pub(super) fn collect_errands(&mut self) {
+        self.errands.try_iter().for_each(|errand| self.queue.push(errand.payer(), errand));
+    }
 }
 
 impl Host for NodeHost {
     fn pool(&mut self) -> &mut dyn Pool {
         self
+    }
+
+    fn has_input(&mut self) -> bool {
+        self.collect_errands();
+        !self.queue.is_empty()
     }
 
     fn observe(&mut self, action: &Action, committed: &ChainState) {

@@ -46,6 +46,10 @@ impl<T> FairQueue<T> {
         self.account(payer).items.push_back(item);
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.accounts.values().all(|account| account.items.is_empty())
+    }
+
     pub(super) fn pop(&mut self) -> Option<(Payer, T)> {
         let clock = self.clock;
         self.accounts.retain(|_, account| !account.items.is_empty() || account.spent > clock);

@@ -35,7 +35,7 @@ use self::alarm::Alarm;
 use self::consensus::Consensus;
 use self::effects::NodeHost;
 use self::execution::Execution;
-use self::fair::Payer;
+use self::fair::{FairQueue, Payer};
 use self::inbox::Delivery;
 use self::writer::Writer;
 use crate::Error;
@@ -177,10 +177,16 @@ pub(crate) fn start(setup: Setup, threads: &mut Threads) -> Result<Arc<Shared>, 
     let execution = Execution { shared: shared.clone(), executor, jobs: job_queue, halt_height };
     threads.spawn("execution", |pulse| execution.run(pulse))?;
     threads.spawn("writer", |pulse| writer.run(pulse))?;
-    let mut host = NodeHost { shared: shared.clone(), writer: handle, stop: None };
+    let mut host = NodeHost {
+        shared: shared.clone(),
+        writer: handle,
+        errands: errand_queue,
+        queue: FairQueue::default(),
+        stop: None,
+    };
     threads.spawn("consensus", move |pulse| {
         let driver = Driver::start(identity, (replica, actions), &[], clock.now(), &mut host);
-        Consensus::new(driver, host, clock, errand_queue).run(pulse)
+        Consensus::new(driver, host, clock).run(pulse)
     })?;
     // Half the cores, so that no flood of offers starves consensus and execution.
     let cores = std::thread::available_parallelism().map_or(1, usize::from);

@@ -34,6 +34,10 @@ impl Host for Recorder<'_> {
     fn perform(&mut self, effect: Effect) {
         self.steps.push(Step::Effect(effect));
     }
+
+    fn has_input(&mut self) -> bool {
+        false
+    }
 }
 
 impl World {
