@@ -14,11 +14,11 @@ pub(crate) const BURST_BYTES: u64 = 8 << 20;
 const LEAST_BYTES: u64 = 256 << 10;
 
 /// How long a transaction may queue, beyond the views that it takes to commit.
-const QUEUE_US: u64 = 150_000;
+const QUEUE_US: u64 = 400_000;
 const COMMIT_VIEWS: u64 = 5;
 
 /// The least wait that counts as overload, and the least time over which a rate is measured.
-const PATIENCE_US: u64 = 500_000;
+const PATIENCE_US: u64 = 1_000_000;
 
 struct Sample {
     at_us: u64,
@@ -95,7 +95,6 @@ mod tests {
     fn run(intake: &mut Intake, steps: impl IntoIterator<Item = (u64, u64)>) -> Vec<u64> {
         let (mut tempo, mut backlog, mut limit) =
             (Tempo::default(), Backlog::default(), BURST_BYTES);
-        tempo.view_us = 50_000;
         let step = |(offered, capacity): (u64, u64)| {
             tempo.now.us += STEP_US;
             let drained = capacity.min(backlog.waiting_bytes);

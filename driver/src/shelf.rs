@@ -45,6 +45,7 @@ pub(crate) struct Held {
     pub(crate) sent_to: BTreeSet<NetworkKey>,
     /// When we last looked at whether it is overdue.
     pub(crate) reviewed: Moment,
+    pub(crate) times_overdue: u32,
 }
 
 impl Held {
@@ -133,6 +134,7 @@ impl Shelf {
             is_spread: false,
             sent_to: BTreeSet::new(),
             reviewed: now,
+            times_overdue: 0,
         };
         self.held.insert(self.arrivals, held);
         true

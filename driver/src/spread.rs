@@ -22,6 +22,10 @@ const STALL_DIVISOR: u64 = 4;
 /// The first block after a batch arrives was often made before it could be named.
 const PASSED_OVER_BLOCKS: u64 = 2;
 
+/// After how many beats a batch that is not the oldest goes again to validators that take only whole
+/// blocks. The wait then doubles.
+const FIRST_REPEAT: u32 = 16;
+
 /// The view that is next to be proposed in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Turn {
@@ -183,6 +187,7 @@ pub(crate) fn overdue(
     tempo: &Tempo,
     host: &mut dyn Host,
 ) -> Vec<Hash> {
+    let oldest = shelf.iter().find(|held| held.is_ready()).map(|held| held.batch.name());
     let mut names = Vec::new();
     for held in shelf.iter_mut().filter(|held| held.fate.is_some()) {
         if names.len() < MAX_NAMED_BATCHES && tempo.is_late(held.reviewed, tempo.beat_us) {
@@ -190,7 +195,13 @@ pub(crate) fn overdue(
             if host.pool().any_ready(&held.batch.transactions()[..held.live]) {
                 held.vouched_until_us = tempo.now.us + 2 * tempo.beat_us;
                 held.reported_to.clear();
-                held.sent_to.retain(|peer| circle.dialect(peer) == Some(Dialect::Batches));
+                // Plain transactions get no receipt, and repeats of them all could fill the link.
+                held.times_overdue += 1;
+                if oldest == Some(held.batch.name())
+                    || (held.times_overdue >= FIRST_REPEAT && held.times_overdue.is_power_of_two())
+                {
+                    held.sent_to.retain(|peer| circle.dialect(peer) == Some(Dialect::Batches));
+                }
                 names.push(held.batch.name());
             }
         }
