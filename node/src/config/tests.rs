@@ -46,7 +46,7 @@ fn reads_what_it_writes_however_it_is_saved_again() {
     let mut config = Config::default();
     config.set("network.allow", &format!("{}, {}", "ab".repeat(32), "CD".repeat(32))).unwrap();
     config.set("network.addresses", "{ node1 = 'a.example:1' }").unwrap();
-    config.set("storage.keep_blocks", "storage.mark_dir", "5_000").unwrap();
+    config.set("storage.keep_blocks", "5_000").unwrap();
     assert_eq!((config.network.allow.len(), config.storage.keep_blocks), (2, Some(5000)));
 
     let directory = tempfile::tempdir().unwrap();
