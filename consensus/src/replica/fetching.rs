@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::Replica;
-use crate::{Action, Block, Hash, NetworkKey, Qc, ValidatorIndex};
+use crate::{Action, Block, Hash, NetworkKey, Qc, ValidatorIndex, View, Vote};
 
 /// Our attempts so far.
 #[derive(Default)]
@@ -17,6 +17,8 @@ pub(super) struct Fetching {
     pub(super) is_walking: bool,
     /// The authors whose last block we had to fetch. Their next is not waited for, nor asked of them.
     pub(super) withholders: BTreeSet<ValidatorIndex>,
+    /// The last view whose block we asked for on the strength of its votes.
+    voted_view: View,
 }
 
 /// Validators who have shown that they hold the block which this view builds on, in that order.
@@ -40,6 +42,22 @@ impl Replica {
     pub(super) fn note_fetched(&mut self, block: &Block) {
         if block.hash() == self.term.high_qc.block() && !self.tree.holds(block.hash()) {
             self.term.fetching.withholders.insert(block.header().author);
+        }
+    }
+
+    /// Asks a voter for a withholder's block, once an honest validator has voted for it. Its QC may
+    /// need our vote, and would otherwise wait for as long as the withholder likes.
+    pub(super) fn fetch_voted(&mut self, Vote { ballot, signer, .. }: &Vote) {
+        let (view, block, fetching) = (ballot.view, ballot.block, &self.term.fetching);
+        if fetching.withholders.is_empty() || view < self.view() || view <= fetching.voted_view {
+            return;
+        }
+        let (epoch, author) = (&self.term.epoch, self.tip().primary(view));
+        let weight = epoch.weight_of(self.votes_for(*ballot).map(|vote| vote.signer));
+        let is_withheld = fetching.withholders.contains(&author) && !self.tree.holds(block);
+        if is_withheld && *signer != author && 3 * weight > epoch.total_weight() {
+            self.term.fetching.voted_view = view;
+            self.actions.push(Action::Fetch { block, from: self.peer(*signer) });
         }
     }
 

@@ -101,6 +101,7 @@ impl Replica {
             let first = first.clone();
             return self.on_second_vote(first, vote);
         }
+        self.fetch_voted(&vote);
         let is_backup = self.term.backup.as_ref().is_some_and(|backup| {
             backup.ballot == ballot && Some(backup.next_primary) != self.seat()
         });
@@ -127,7 +128,7 @@ impl Replica {
     }
 
     /// The votes that count. Those of a discredited validator are kept only to catch it voting twice.
-    fn votes_for(&self, ballot: Ballot) -> impl Iterator<Item = &Vote> {
+    pub(super) fn votes_for(&self, ballot: Ballot) -> impl Iterator<Item = &Vote> {
         let votes = self.term.votes.get(&(ballot.view, ballot.phase));
         let votes = votes.into_iter().flat_map(|votes| votes.values());
         votes.filter(move |vote| vote.ballot == ballot && self.trusts(vote.signer))

@@ -208,3 +208,32 @@ fn a_change_needs_a_quorum_and_starts_the_next_epoch() {
         assert_eq!((follower.committed().epoch().number(), follower.seat()), (1, None));
     }
 }
+
+#[test]
+fn a_block_is_fetched_on_its_votes_only_if_its_author_withheld_its_last() {
+    for has_withheld in [false, true] {
+        let mut network = Network::new(Protocol::Pipelined, &[1; 4]);
+        let (epoch, now, first) = (network.epoch.clone(), network.now, network.first_proposal("a"));
+        let vote = |ballot, signer: u16| Vote::sign(&epoch, ballot, signer, &*keys(signer.into()));
+        let mut hear = |signer: u16, message| {
+            let from = network.identity(signer.into());
+            network.nodes[2].replica.handle(Event::Message { from, message }, now)
+        };
+        let ballot = first.header().ballot(Phase::Prepare);
+        let votes = [0, 1, 3].map(|signer| vote(ballot, signer));
+        drop(hear(0, Message::Qc(Qc::aggregate(&epoch, ballot, &votes.each_ref()).unwrap())));
+        let arrival = if has_withheld { Event::Fetched } else { Event::Proposal };
+        drop(network.nodes[2].replica.handle(arrival(first), now));
+
+        // The same author's next turn. One vote could be a faulty validator's, and one fetch will do.
+        let ballot = Ballot { view: View(5), block: Hash::of(b"hidden"), ..ballot };
+        let fetches = [0, 3, 3].map(|signer| {
+            let (from, message) = (network.identity(signer.into()), Message::Vote(vote(ballot, signer)));
+            let actions = network.nodes[2].replica.handle(Event::Message { from, message }, now);
+            actions.iter().any(|action| {
+                matches!(action, Action::Fetch { block, from: asked } if (*block, *asked) == (ballot.block, from))
+            })
+        });
+        assert_eq!(fetches, [false, has_withheld, false]);
+    }
+}
