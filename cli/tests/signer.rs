@@ -10,7 +10,9 @@ use std::time::Duration;
 use fhs_genesis::Home;
 use fhs_testkit::faults::failover::{self, Failovers};
 use fhs_testkit::faults::{Rule, check};
-use fhs_testkit::{Builder, Cluster, Node, PATIENCE, on_both_protocols, seed, wait_until};
+use fhs_testkit::{
+    Builder, Cluster, Condition, Node, PATIENCE, Proxy, on_both_protocols, seed, wait_until,
+};
 
 on_both_protocols!(a_short_run_of_failovers_keeps_every_rule);
 
@@ -80,6 +82,47 @@ fn a_signer_that_is_away_restored_or_wiped_shows_and_is_silent_until_the_chain_m
 }
 
 #[test]
+fn a_slow_signer_shows_and_is_not_asked_for_views_that_are_over() {
+    // A suspension keeps the slow validator from setting the chain's pace as its primary.
+    let builder = builder().param("timeout_ms", 300).param("suspend_after_misses", 1);
+    let cluster = builder.param("suspension_views", 1000).signers().init();
+    let (node, signer) = (cluster.node(3), &cluster.signers()[3]);
+    let proxy = Proxy::start(&[signer.peer_address(); 2]).unwrap();
+    node.configure("network.signer", format!("{}@{}", signer.key(), proxy.address(0, 1)));
+    cluster.start_all();
+    proxy.set(1, 0, Condition { delay: Duration::from_millis(700), ..Condition::default() });
+    let _load = cluster.load(&[0], 50);
+    node.wait_reason("signer_slow");
+    wait_until("the signer to skip views", || {
+        let metrics = signer.metrics();
+        metrics.get("fhs_signer_view") > metrics.get("fhs_signer_signatures_total") + 30.0
+    });
+}
+
+#[test]
+fn a_node_without_the_validators_network_key_says_so_and_is_not_promoted() {
+    let cluster = builder().validators(1).followers(1).signers().init();
+    let (node, signer) = (cluster.node(1), &cluster.signers()[0]);
+    fs::remove_file(node.home().join("keys/validator.key")).unwrap();
+    let remote = format!("{}@{}", signer.key(), signer.peer_address());
+    let attached = cluster.run(&["signer", "attach", &remote, "--home", "node1", "--json"]).json();
+    cluster
+        .run(&["signer", "allow", attached["link_key"].as_str().unwrap(), "--home", "signer0"])
+        .ok();
+    cluster
+        .run(&["signer", "export", "--home", "signer0", "--out", "out"])
+        .fails_with("missing or old");
+    [signer, cluster.node(0), node].into_iter().for_each(Node::start);
+    cluster.node(0).wait_ready();
+    assert!(node.wait_reason("no_key").contains("signs for node0"));
+    assert_eq!(
+        cluster.run(&["signer", "promote", "--home", "node1"]).fails_with("--standby-for"),
+        3
+    );
+    cluster.commit(0);
+}
+
+#[test]
 fn a_stranger_another_chain_and_garbage_get_nothing_and_are_logged() {
     let cluster = builder().validators(1).signers().start();
     let signer = &cluster.signers()[0];
@@ -127,7 +170,7 @@ fn a_promotion_while_the_old_node_runs_says_so_and_the_chain_needs_the_new_one()
     cluster.commit(0);
 
     let promoted = cluster.run(&["signer", "promote", "--home", "node3", "--wait", "100"]);
-    assert!(promoted.ok().contains("active, and votes"), "{promoted}");
+    assert!(promoted.ok().contains("active, and ready"), "{promoted}");
     assert!(promoted.stderr.contains("was active and still connected"), "{promoted}");
     cluster.node(1).wait_log("standing by");
     cluster.node(1).wait_height(cluster.commit(0));

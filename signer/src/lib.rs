@@ -9,6 +9,7 @@
 //! | `link` | who is at the other end, and how calls travel |
 //! | `record` | keeping the record on disk |
 //! | `server` | syncing each record before its reply leaves |
+//! | `run` | starting and stopping |
 //! | `home` | the settings and the list of nodes |
 //! | `watch` | noticing new keys and nodes, and judging the signer's health |
 
@@ -18,11 +19,12 @@ mod error;
 mod home;
 pub mod link;
 mod record;
+mod run;
 mod server;
 mod watch;
 
 pub use error::Error;
 pub use home::{Settings, SignerHome};
 pub use record::RecordFile;
-pub use server::run;
+pub use run::run;
 pub use watch::describe_wait;

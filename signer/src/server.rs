@@ -1,22 +1,22 @@
 //! Takes connections, puts their calls to the [`Desk`], and syncs each record before its reply leaves.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
-use std::{fs, io};
 
-use fhs_consensus::{Call, Caller, Desk, Hash, NetworkKey, Reply, Signed, Spec, Unsynced};
-use fhs_genesis::{Keys, NetworkSecret};
+use fhs_consensus::{Call, Caller, Desk, Hash, NetworkKey, Reply, Signed, Unsynced};
+use fhs_genesis::NetworkSecret;
 use fhs_monitoring::SignerHealth;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Mutex, mpsc};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::sleep;
-use tracing::{debug, info, warn};
+use tracing::{debug, warn};
 
 use crate::link::{self, MAX_CALL_BYTES, Stream, in_time};
-use crate::{Error, RecordFile, SignerHome, watch};
+use crate::{Error, RecordFile};
 
 /// Past this, a new handshake displaces the oldest. None displaces a node that has proved its key.
 const MAX_HANDSHAKES: usize = 128;
@@ -50,69 +50,6 @@ pub(crate) struct Signer {
     warnings: Mutex<(Instant, u32)>,
 }
 
-/// Runs the signer in `home` until it fails. Dropping the future stops it, and loses nothing.
-pub async fn run(home: SignerHome, spec: Spec, keys: Keys) -> Result<(), Error> {
-    let (settings, genesis_hash, folder) =
-        (home.settings()?, spec.genesis_hash(), home.0.data_dir());
-    fs::create_dir_all(&folder).map_err(|cause| Error::Disk { path: folder, cause })?;
-    let (file, saved) = RecordFile::open(&home.record_file(), genesis_hash)?;
-    if saved.is_none() {
-        info!("there is no record, so nothing is signed until every node has shown its mark");
-    }
-    let mut desk = Desk::new(spec, keys.signers()?.into(), saved);
-    desk.set_nodes(home.nodes()?);
-
-    let (address, key) = (settings.listen, keys.network().network_key());
-    let listener = std::net::TcpListener::bind(address)
-        .and_then(|listener| listener.set_nonblocking(true).map(|()| listener))
-        .map_err(|cause| Error::Listen { address, cause })?;
-    let health = Arc::new(SignerHealth::new(key));
-    let _monitoring = fhs_monitoring::serve(settings.metrics_listen, health.clone()).await?;
-    info!(%address, %key, %genesis_hash, metrics = %settings.metrics_listen, "serving");
-
-    let (failures, mut failed) = mpsc::channel(1);
-    let signer = Arc::new(Signer {
-        office: Mutex::new(Office { desk, file: Some(file), refusal: None, bad_file: None }),
-        health,
-        secret: keys.network().clone(),
-        genesis_hash,
-        failures,
-        warnings: Mutex::new((Instant::now(), 0)),
-    });
-    // A call waits for the disk on the thread that read it, which saves two hops for each vote. So
-    // calls get threads of their own, and `/health` answers even if the disk does not.
-    let mut builder = tokio::runtime::Builder::new_multi_thread();
-    let runtime = builder.worker_threads(2).thread_name("signer").enable_all().build();
-    let runtime = Background(Some(runtime.map_err(|it| Error::Failed { cause: it.to_string() })?));
-    let accepting = runtime.spawn(signer.clone().accept(listener));
-    tokio::select! {
-        Some(error) = failed.recv() => Err(error),
-        never = watch::keep(&signer, &home, &keys) => match never {},
-        ended = accepting => {
-            let cause = ended.map_or_else(|panic| panic.to_string(), |error| error.to_string());
-            Err(Error::Failed { cause })
-        }
-    }
-}
-
-/// A runtime that may be dropped inside another.
-struct Background(Option<tokio::runtime::Runtime>);
-
-impl Background {
-    fn spawn(
-        &self,
-        task: impl Future<Output = io::Error> + Send + 'static,
-    ) -> tokio::task::JoinHandle<io::Error> {
-        self.0.as_ref().expect("it is taken only by the drop").spawn(task)
-    }
-}
-
-impl Drop for Background {
-    fn drop(&mut self) {
-        self.0.take().into_iter().for_each(tokio::runtime::Runtime::shutdown_background);
-    }
-}
-
 /// Keeps the newest `most` of some tasks, and ends the others.
 fn keep_newest(tasks: &mut VecDeque<AbortHandle>, newest: AbortHandle, most: usize) {
     tasks.retain(|task| !task.is_finished());
@@ -121,7 +58,19 @@ fn keep_newest(tasks: &mut VecDeque<AbortHandle>, newest: AbortHandle, most: usi
 }
 
 impl Signer {
-    async fn accept(self: Arc<Self>, listener: std::net::TcpListener) -> io::Error {
+    pub(crate) fn new(
+        office: Office,
+        health: Arc<SignerHealth>,
+        secret: NetworkSecret,
+        genesis_hash: Hash,
+        failures: mpsc::Sender<Error>,
+    ) -> Self {
+        let (office, warnings) = (Mutex::new(office), Mutex::new((Instant::now(), 0)));
+        Self { office, health, secret, genesis_hash, failures, warnings }
+    }
+
+    /// Serves until the listener fails, or a call panics.
+    pub(crate) async fn accept(self: Arc<Self>, listener: std::net::TcpListener) -> io::Error {
         let listener = match TcpListener::from_std(listener) {
             Ok(listener) => listener,
             Err(error) => return error,
@@ -139,6 +88,9 @@ impl Signer {
                     sleep(ACCEPT_PAUSE).await;
                 }
                 Some(greeted) = handshakes.join_next() => {
+                    if greeted.is_err() {
+                        self.reject(&"unknown", &io::Error::other("too many handshakes")).await;
+                    }
                     let Ok(Some((node, stream))) = greeted else { continue };
                     count += 1;
                     let caller = Caller { node, line: count };

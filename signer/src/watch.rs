@@ -93,7 +93,7 @@ fn examine(office: &Office, status: &DeskStatus, home: &SignerHome) -> BTreeMap<
     add(Code::FilesReplaced, is_replaced.then(replaced));
     add(Code::SignerFiles, office.bad_file.clone());
     add(Code::NoKey, status.keys.is_empty().then(|| "keys/ holds no validator key".into()));
-    add(Code::SignerWaiting, (!status.awaited.is_empty()).then(|| describe_wait(status)));
+    add(Code::SignerWaiting, describe_wait(status));
     let absence = match status.active {
         None => Some("nodes.txt names no node; add one with fhs signer allow".into()),
         Some(node) if status.connected.contains(&node) => None,
@@ -113,11 +113,18 @@ fn examine(office: &Office, status: &DeskStatus, home: &SignerHome) -> BTreeMap<
     found
 }
 
-/// Why a signer signs for nobody.
-pub fn describe_wait(status: &DeskStatus) -> String {
-    let cause = match status.record.is_doubted {
-        true => "the signer's record is missing or old",
-        false => "the signer has just started",
-    };
-    format!("{cause}, and it waits for the marks of these nodes: {}", some_of(&status.awaited))
+/// Why a signer signs for nobody, if that is so.
+pub fn describe_wait(status: &DeskStatus) -> Option<String> {
+    let (lost, awaited) = ("the signer's record is missing or old", some_of(&status.awaited));
+    Some(match (status.record.is_doubted, status.awaited.is_empty()) {
+        (false, true) => return None,
+        (false, false) => {
+            format!("the signer has just started, and waits for these nodes: {awaited}")
+        }
+        (true, false) => format!("{lost}, and it waits for the marks of these nodes: {awaited}"),
+        (true, true) => format!(
+            "{lost}, and it waits for the node that was last active. If this lasts, that one is not \
+             in nodes.txt: allow it, or if it is gone for good, promote another"
+        ),
+    })
 }

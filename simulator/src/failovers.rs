@@ -49,6 +49,11 @@ pub(crate) fn run(base: Setup) -> Outcome {
     world.network.heal();
     world.ids().for_each(|id| world.nodes[id].fuse = None);
     world.start_all();
+    // After a lost record, it may be that neither node knows itself to be the active one.
+    world.run_for(2 * SECOND);
+    if !has_liar {
+        world.promote(3);
+    }
     let (target, calm_us) = (world.latest().height() + 3, world.now_us());
     world.require_progress(PATIENCE_US, |world, id| world.height(id) >= target);
     Outcome { recovery_us: world.now_us() - calm_us, ..Outcome::of(&world) }

@@ -40,11 +40,11 @@ impl Keeper {
         home: &Home,
         genesis: &Genesis,
         apps: &Applications,
-    ) -> anyhow::Result<(Self, DeskRecord)> {
+    ) -> anyhow::Result<(Self, Option<DeskRecord>)> {
         if let Some(signer) = SignerHome::of(home) {
             fs::create_dir_all(home.data_dir())?;
             let (file, record) = RecordFile::open(&signer.record_file(), genesis.hash())?;
-            return Ok((Self::Signer(file), record.unwrap_or_default()));
+            return Ok((Self::Signer(file), record));
         }
         let store =
             match Store::open(&home.data_dir(), genesis, &*apps.of(genesis)?, Options::default()) {
@@ -54,7 +54,7 @@ impl Keeper {
         store.claim(public_key(&home.network_key_file())?)?;
         let mark = settings::mark_places(home)?.read(genesis.hash())?.unwrap_or_default();
         let safety = store.recover()?.safety.reconciled(mark);
-        Ok((Self::Node(store), DeskRecord { safety, ..DeskRecord::default() }))
+        Ok((Self::Node(store), Some(DeskRecord { safety, ..DeskRecord::default() })))
     }
 
     fn write(&mut self, record: &DeskRecord) -> anyhow::Result<()> {
@@ -91,12 +91,11 @@ impl Export {
         ensure!(!keys.is_empty(), Exit::Refused.error("this home holds no validator key"));
         ensure!(!self.out.exists(), fhs_genesis::Error::Exists { path: self.out });
         let (_stopped, record) = Keeper::open(&home, &genesis, apps)?;
-        ensure!(
-            !record.is_doubted,
+        let record = record.filter(|record| !record.is_doubted).ok_or_else(|| {
             Exit::Refused.error(
-                "the signer's record is missing or old; run it until every node has shown its mark"
+                "the signer's record is missing or old; run it until every node has shown its mark",
             )
-        );
+        })?;
 
         let made = DirBuilder::new().recursive(true).mode(0o700).create(parcel.keys_dir());
         made.with_context(|| format!("cannot make {}", self.out.display()))?;
@@ -145,6 +144,7 @@ impl Import {
         let (_only_import, theirs) = RecordFile::open(&record, genesis.hash())?;
         let theirs = theirs.with_context(not_one)?.safety;
         let (mut keeper, ours) = Keeper::open(&home, &genesis, apps)?;
+        let ours = ours.unwrap_or_default();
 
         let entry = parcel.validator_file();
         let entry = entry.exists().then(|| validator::read(&entry)).transpose()?;

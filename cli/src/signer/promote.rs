@@ -40,7 +40,7 @@ pub(crate) struct Status {
 pub(crate) struct Promote {
     #[command(flatten)]
     node: Status,
-    /// Promote it even if it is not running
+    /// Promote it even if it is not running, or lacks the validator's network key
     #[arg(long)]
     force: bool,
     /// Wait this long for the node to be ready to vote; 0 does not wait
@@ -116,8 +116,8 @@ fn describe(status: &DeskStatus, node: &Node) -> (Value, String) {
         ("signed through", &signed),
     ]);
     let mut text = format!("{summary}\n{}", table(rows));
-    if !status.awaited.is_empty() {
-        text += &format!("\nNothing is signed: {}.", fhs_signer::describe_wait(status));
+    if let Some(cause) = fhs_signer::describe_wait(status) {
+        text += &format!("\nNothing is signed: {cause}.");
     }
     let value = json!({
         "role": role(node.link_key()),
@@ -141,12 +141,20 @@ impl Promote {
                  it first, or give --force"
             )
         );
+        let verdict = health::ask(&node.home, &node.config).await.ok();
+        let reasons = verdict.iter().flat_map(|verdict| &verdict.reasons);
+        if let Some(reason) =
+            reasons.filter(|_| !self.force).find(|it| it.code == Code::NoKey.name())
+        {
+            let message = format_args!("this node {}; mend that, or give --force", reason.message);
+            return Err(Exit::Refused.error(message));
+        }
         let status = node.call(Call::Promote).await?;
         ensure!(
             !status.record.is_doubted,
             Exit::Refused.error(format_args!(
                 "nothing was promoted: {}; {}",
-                fhs_signer::describe_wait(&status),
+                fhs_signer::describe_wait(&status).unwrap_or_default(),
                 Code::SignerWaiting.cure()
             ))
         );
@@ -158,7 +166,6 @@ impl Promote {
                  validator misses its votes until this node has taken over"
             ));
         }
-        let verdict = health::ask(&node.home, &node.config).await.ok();
         let lags = |it: &&Verdict| LAGGING.iter().any(|code| it.has(*code));
         if let Some(Verdict { height, .. }) = verdict.as_ref().filter(lags) {
             warnings.push(format!(
@@ -172,13 +179,13 @@ impl Promote {
         let reasons =
             verdict.map_or("It does not answer.".into(), |it| health::reasons(&json!(it)));
         let text = match is_voting {
-            true => "This node is active, and votes.".into(),
+            true => "This node is active, and ready.".into(),
             false if self.wait == 0 => "This node is active.".into(),
-            false => format!("This node is active, but does not vote yet.\n{reasons}"),
+            false => format!("This node is active, but not ready.\n{reasons}"),
         };
-        let value = json!({ "active": own, "previous": before.active, "voting": is_voting, "warnings": warnings });
+        let value = json!({ "active": own, "previous": before.active, "ready": is_voting, "warnings": warnings });
         out.print(&value, text)?;
-        ensure!(is_voting || self.wait == 0, Exit::Pending.error("the node does not vote yet"));
+        ensure!(is_voting || self.wait == 0, Exit::Pending.error("the node is not ready yet"));
         Ok(())
     }
 }

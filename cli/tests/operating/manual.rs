@@ -73,7 +73,7 @@ fn the_operating_guide_runs_as_it_is_written() {
 fn the_signer_guide_runs_as_it_is_written() {
     let (ports, (directory, fhs)) = (Ports::reserve(50), scratch());
     let output = rehearse(&fhs, directory.path(), &ports, "signer.md");
-    for said in ["This node is active, and votes", "Epoch 1 has begun", "has no signer any more"] {
+    for said in ["This node is active, and ready", "Epoch 1 has begun", "has no signer any more"] {
         assert!(output.ok().contains(said), "{said}: {output}");
     }
 }

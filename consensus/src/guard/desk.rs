@@ -3,7 +3,7 @@
 //! Safety rests on the guard's record alone, whichever node asks. The desk adds two things. It
 //! lets one node sign at a time, so that two do not spoil each other's turns. And it treats the
 //! nodes' marks as witnesses: a record that is missing, or behind a mark, is not signed on until
-//! every node has shown how far it got.
+//! every node has shown how far it got, and one of them is known to have been the active one.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -19,7 +19,7 @@ pub struct DeskRecord {
     pub safety: SafetyRecord,
     /// The node that was promoted last. Without one, the first of the nodes is active.
     pub promoted: Option<NetworkKey>,
-    /// Whether `safety` is known to be incomplete, and some node has yet to show its mark.
+    /// Whether `safety` is known to be incomplete, and it is not yet known how far.
     pub is_doubted: bool,
 }
 
@@ -61,7 +61,7 @@ pub enum Role {
     Active,
     /// Another node does.
     Standby,
-    /// Nobody does, until the awaited nodes have shown their marks.
+    /// Nobody does, for now: the signer has just started, or its record is in doubt.
     Waiting,
     /// Another process with the same link key does.
     Duplicate,
@@ -106,6 +106,9 @@ pub struct Desk {
     is_opening: bool,
     /// The nodes that have shown a mark since the start.
     heard: BTreeSet<NetworkKey>,
+    /// Of the nodes that came saying that they were active, the one whose mark was furthest. In a
+    /// tie, it is the one that the record calls active.
+    claim: Option<(u64, bool, NetworkKey)>,
     /// The connection of each node that is running.
     lines: BTreeMap<NetworkKey, u64>,
 }
@@ -117,7 +120,7 @@ impl Desk {
             saved.unwrap_or(DeskRecord { is_doubted: true, ..DeskRecord::default() });
         let guard = Guard::new(spec, keys, safety);
         let (nodes, heard, lines) = Default::default();
-        Self { guard, nodes, promoted, is_doubted, is_opening: true, heard, lines }
+        Self { guard, nodes, promoted, is_doubted, is_opening: true, heard, claim: None, lines }
     }
 
     /// Replaces the validator keys.
@@ -155,7 +158,11 @@ impl Desk {
         let before = self.record();
         match &call {
             Call::Poll(witness) | Call::Sign(witness, _) => self.hear(caller, *witness),
-            Call::Promote if !self.is_doubted => self.promoted = Some(caller.node),
+            // With every mark in, the operator's word stands in for that of a node which is gone.
+            Call::Promote if !self.is_doubted || self.has_every_mark() => {
+                self.claim = Some((self.guard.record().sequence, true, caller.node));
+                (self.promoted, self.is_doubted) = (Some(caller.node), false);
+            }
             Call::Promote | Call::Look => {}
         }
         let reply = match call {
@@ -182,13 +189,19 @@ impl Desk {
 
     fn hear(&mut self, Caller { node, line }: Caller, Witness { mark, was_active }: Witness) {
         self.lines.entry(node).or_insert(line);
-        self.heard.insert(node);
-        self.is_doubted |= self.guard.reconcile(mark);
-        // A lost record may have held a promotion. The node that signed last knows of it.
-        if self.is_doubted && was_active && mark.sequence >= self.guard.record().sequence {
-            self.promoted = Some(node);
+        if self.heard.insert(node) && was_active {
+            self.claim = self.claim.max(Some((mark.sequence, self.active() == Some(node), node)));
         }
-        self.is_doubted &= self.nodes.iter().any(|node| !self.heard.contains(node));
+        self.is_doubted |= self.guard.reconcile(mark);
+        // If all our nodes stood by, the one that signed is missing from a list as old as the record.
+        if let Some((.., last)) = self.claim.filter(|_| self.is_doubted && self.has_every_mark()) {
+            (self.promoted, self.is_doubted) = (Some(last), false);
+        }
+    }
+
+    /// The first caller with a link key may be a stale copy of a home, so the others get their moment.
+    fn has_every_mark(&self) -> bool {
+        !self.is_opening && self.nodes.iter().all(|node| self.heard.contains(node))
     }
 
     fn awaited(&self) -> impl Iterator<Item = NetworkKey> {

@@ -29,8 +29,10 @@ impl Running {
 
     fn in_service() -> Self {
         let mut running = Self::start(None);
-        assert_eq!(running.poll(SECOND, NEW), Role::Waiting);
-        assert_eq!(running.poll(FIRST, NEW), Role::Active);
+        running.desk.open();
+        // New nodes may both take themselves for the active one.
+        assert_eq!(running.poll(SECOND, Witness { was_active: true, ..NEW }), Role::Waiting);
+        assert_eq!(running.poll(FIRST, Witness { was_active: true, ..NEW }), Role::Active);
         running
     }
 
@@ -117,6 +119,31 @@ fn an_old_or_missing_record_is_not_signed_on_until_every_mark_is_in() {
         }
         running.sign(SECOND, vote(10, 1)).unwrap().unwrap();
     }
+}
+
+#[test]
+fn a_doubt_outlasts_a_stale_copy_and_a_list_that_lacks_the_node_that_signed() {
+    let mut running = Running::in_service();
+    let stale = running.sign(FIRST, vote(2, 1)).unwrap().unwrap();
+    let latest = running.sign(FIRST, vote(8, 1)).unwrap().unwrap();
+    let wiped = || {
+        let mut running = Running::start(None);
+        running.desk.set_nodes(vec![FIRST.node]);
+        running
+    };
+
+    let (mut running, copy) = (wiped(), Caller { line: 4, ..FIRST });
+    assert_eq!(running.poll(copy, stale), Role::Waiting);
+    running.poll(FIRST, latest);
+    running.desk.open();
+    let silent = SigningRefusal::Silent { through: round(8) };
+    assert_eq!(running.sign(copy, vote(8, 2)), Some(Err(silent)));
+
+    let mut running = wiped();
+    running.desk.open();
+    assert_eq!(running.poll(FIRST, Witness { was_active: false, ..stale }), Role::Waiting);
+    running.call(FIRST, Call::Promote);
+    assert_eq!(running.poll(FIRST, stale), Role::Active);
 }
 
 #[test]

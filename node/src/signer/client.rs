@@ -1,5 +1,6 @@
 //! The thread that keeps the link to the signer, and makes one call at a time.
 
+use std::collections::VecDeque;
 use std::convert::Infallible;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -72,18 +73,24 @@ impl Client {
     async fn converse(&mut self) -> io::Result<Infallible> {
         let mut stream = self.dialer.connect().await?;
         while self.requests.try_recv().is_ok() {}
+        let mut waiting = VecDeque::new();
         loop {
             self.call(&mut stream, Call::Poll(self.witness())).await?;
             let polled = Instant::now();
             while polled.elapsed() < STATUS_EVERY {
                 // Until the replica runs, it should not have to wait long for its first news.
                 let pause = if self.sink.get().is_some() { POLL } else { POLL / 10 };
-                match timeout(pause, self.requests.recv()).await {
-                    Ok(Some(request)) => {
-                        self.call(&mut stream, Call::Sign(self.witness(), request)).await?;
-                    }
-                    Ok(None) => return Err(io::Error::other("the node is stopping")),
-                    Err(_) => break,
+                if waiting.is_empty() {
+                    let Ok(first) = timeout(pause, self.requests.recv()).await else { break };
+                    waiting
+                        .push_back(first.ok_or_else(|| io::Error::other("the node is stopping"))?);
+                }
+                waiting.extend(std::iter::from_fn(|| self.requests.try_recv().ok()));
+                // A signer that is slower than the chain would otherwise fall ever further behind.
+                let current = waiting.back().map(|request| request.round());
+                waiting.retain(|request| Some(request.round()) == current);
+                if let Some(request) = waiting.pop_front() {
+                    self.call(&mut stream, Call::Sign(self.witness(), request)).await?;
                 }
             }
         }

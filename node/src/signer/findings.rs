@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use fhs_consensus::Role;
+use fhs_consensus::{Epoch, Role};
 use fhs_monitoring::{Code, Findings};
 
 use super::Signer;
@@ -12,7 +12,7 @@ const SHOWN: Duration = Duration::from_secs(30);
 
 impl Signer {
     /// Adds what is wrong. Says whether the node is the active one, and so should be able to vote.
-    pub(crate) fn examine(&self, findings: &mut Findings) -> bool {
+    pub(crate) fn examine(&self, epoch: &Epoch, findings: &mut Findings) -> bool {
         let (state, address) = (self.state.borrow().clone(), &self.entry.address);
         let is_recent = |at: &Instant| at.elapsed() < SHOWN;
         if let Some((_, took)) = state.slow.filter(|(at, _)| is_recent(at)) {
@@ -29,10 +29,20 @@ impl Signer {
                 return false;
             }
         };
+        let mut validators = epoch.validators().iter();
+        let served = validators.find(|it| status.keys.contains(&(it.vote_key, it.proposal_key)));
+        if let Some(served) = served.filter(|it| it.network_key != self.network_key) {
+            let message = format!(
+                "cannot vote: its signer signs for {}, whose network key is not in \
+                 keys/network.key; see fhs signer attach --standby-for",
+                served.name
+            );
+            findings.add(Code::NoKey, message);
+        }
         match (status.role, status.active.filter(|node| !status.connected.contains(node))) {
             (Role::Waiting, _) => {
-                let message = format!("cannot vote: {}", fhs_signer::describe_wait(&status));
-                findings.add(Code::SignerWaiting, message);
+                let cause = fhs_signer::describe_wait(&status).unwrap_or_default();
+                findings.add(Code::SignerWaiting, format!("cannot vote: {cause}"));
             }
             (Role::Duplicate, _) => findings.add(
                 Code::SignerAway,

@@ -12,7 +12,7 @@ use std::path::Path;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use fhs_consensus::{DeskStatus, GuardNews, Hash, Mark, Role, SigningRequest};
+use fhs_consensus::{DeskStatus, GuardNews, Hash, Mark, NetworkKey, Role, SigningRequest};
 use fhs_genesis::{Keys, NetworkSecret};
 use fhs_monitoring::Metrics;
 use fhs_signer::link::{Dialer, POLL};
@@ -73,6 +73,8 @@ impl State {
 #[derive(Clone)]
 pub(crate) struct Signer {
     entry: PeerEntry,
+    /// The key in `keys/network.key`, which should be the validator's.
+    network_key: NetworkKey,
     state: watch::Receiver<State>,
     requests: mpsc::UnboundedSender<Box<SigningRequest>>,
     sink: Arc<OnceLock<Sink>>,
@@ -124,7 +126,8 @@ impl SignerLink {
         drop(timeout(FIRST_ANSWER, state.wait_for(is_settled)).await);
         let known = state.borrow().clone();
         let leads = known.leads().unwrap_or(!known.is_shared);
-        let signer = Signer { entry: entry.clone(), state, requests, sink, leads };
+        let network_key = keys.network().network_key();
+        let signer = Signer { entry: entry.clone(), network_key, state, requests, sink, leads };
         Ok(Self { signer, link_secret, _stop })
     }
 

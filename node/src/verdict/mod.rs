@@ -37,7 +37,7 @@ pub(crate) fn attach(health: &Health, shared: &Arc<Shared>) {
 fn examine(shared: &Shared, findings: &mut Findings) {
     let Standing { committed, is_seated, silent_through, .. } = shared.standing.borrow().clone();
     let epoch = committed.epoch();
-    let has_keys = shared.signer.as_ref().is_none_or(|signer| signer.examine(findings));
+    let has_keys = shared.signer.as_ref().is_none_or(|signer| signer.examine(epoch, findings));
     let (keeper, record) = match shared.signer {
         Some(_) => ("its signer", "its signer's record"),
         None => ("keys/", "the database"),

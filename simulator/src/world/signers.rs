@@ -112,6 +112,12 @@ impl World {
         let signer = self.signer_of(id).map(|index| &mut self.signers[index])?;
         let caller = Caller { node: link_key(id), line };
         let (mut reply, record) = signer.desk.as_mut()?.answer(caller, call)?;
+        // Both nodes have had their moment.
+        signer
+            .desk
+            .iter_mut()
+            .filter(|it| it.status(None).connected.len() == 2)
+            .for_each(Desk::open);
         signer.disk = record.or(signer.disk.take());
         if signer.keeps_certificates
             && let Reply::Status(status) = &mut reply
