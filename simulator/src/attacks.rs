@@ -6,11 +6,11 @@ use rand::seq::IteratorRandom;
 use rand::{RngExt, SeedableRng};
 
 use crate::Random;
-use crate::adversary::Tactic;
 use crate::audit::{Audit, timely};
 use crate::campaign::Outcome;
-use crate::setup::{Driver, Setup};
+use crate::setup::{Program, Setup};
 use crate::timeline::{MILLISECOND, SECOND};
+use crate::vices::Tactic;
 use crate::world::World;
 
 const SIZES: [usize; 4] = [4, 4, 7, 10];
@@ -46,7 +46,7 @@ fn random_setup(options: &Options, base: Setup) -> Setup {
         tactics: vec![options.tactic.unwrap_or(drawn)],
         rotation: if random.random_bool(0.75) { Rotation::RoundRobin } else { Rotation::Random },
         conditions: timely(),
-        driver: Driver { saturated: random.random(), ..Driver::default() },
+        program: Program { saturated: random.random(), ..Program::default() },
         ..base
     }
 }
@@ -64,7 +64,7 @@ fn serve(setup: Setup) -> (World, u64) {
         }
     }
     world.start_all();
-    let pause_us = if world.setup.driver.saturated { 0 } else { 8 * SECOND };
+    let pause_us = if world.setup.program.saturated { 0 } else { 8 * SECOND };
     let wait_us = Audit { sound, transactions: TRANSACTIONS, pause_us }.run(&mut world);
     (world, wait_us)
 }

@@ -11,8 +11,8 @@ use rand::RngExt;
 use rand::seq::IndexedRandom;
 
 use crate::checker::Violation;
-use crate::evaluation::Prices;
 use crate::network::{Conditions, NodeId};
+use crate::prices::Prices;
 use crate::timeline::{MILLISECOND, SECOND};
 use crate::world::{Envelope, Packet, World};
 
@@ -48,8 +48,8 @@ impl Audit {
             return 0;
         }
         world.network.conditions = timely();
-        world.setup.driver.prices = Some(Prices::TYPICAL);
-        world.setup.driver.execution_us = world.setup.driver.execution_us.min(10 * MILLISECOND);
+        world.setup.program.prices = Some(Prices::TYPICAL);
+        world.setup.program.execution_us = world.setup.program.execution_us.min(10 * MILLISECOND);
         if world.now_us() > 0 && !self.let_settle(world) {
             return 0;
         }

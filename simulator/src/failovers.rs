@@ -5,11 +5,12 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
 use crate::Random;
-use crate::adversary::{Tactic, ambush};
 use crate::campaign::Outcome;
 use crate::network::Conditions;
-use crate::setup::{Driver, Setup};
+use crate::setup::{Program, Setup};
 use crate::timeline::{MILLISECOND, SECOND};
+use crate::vices::Tactic;
+use crate::world::adversary::ambush;
 use crate::world::{UNSYNCED_COMMITS, World};
 
 const STRIKES: std::ops::Range<usize> = 20..60;
@@ -26,10 +27,10 @@ pub(crate) fn run(base: Setup) -> Outcome {
         tactics: Tactic::FORKING.sample(random, 2).copied().collect(),
         params: Params { max_timeout_ms: 2_000, heartbeat_ms: 2_000, ..Params::default() },
         conditions: Conditions::steady(random.random_range(1..60) * MILLISECOND),
-        driver: Driver {
+        program: Program {
             saturated: random.random_bool(0.7),
             sync_us: random.random_range(0..6) * MILLISECOND,
-            ..Driver::default()
+            ..Program::default()
         },
         ..base
     });

@@ -5,13 +5,14 @@ use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
 use crate::Random;
-use crate::adversary::{Cheat, Tactic, ambush};
 use crate::audit::Audit;
 use crate::campaign::Outcome;
 use crate::checker::Violation;
 use crate::network::{Conditions, NodeId};
-use crate::setup::{Driver, Setup};
+use crate::setup::{Program, Setup};
 use crate::timeline::{MILLISECOND, SECOND};
+use crate::vices::{Cheat, Tactic};
+use crate::world::adversary::ambush;
 use crate::world::{Database, UNSYNCED_COMMITS, World};
 
 const SIZES: [usize; 4] = [4, 5, 7, 10];
@@ -116,13 +117,13 @@ fn random_setup(options: &Options, base: Setup, is_ambush: bool) -> (Setup, Vec<
         tactics: repertoire.sample(random, tactics).copied().collect(),
         rotation: if random.random() { Rotation::RoundRobin } else { Rotation::Random },
         conditions: calm(random),
-        driver: Driver {
+        program: Program {
             saturated: random.random(),
             senses_absence: random.random(),
             relay_fanout: random.random_range(0..=1),
             execution_us: if random.random() { 10 } else { 200 } * MILLISECOND,
             sync_us: if random.random() { 0 } else { 3 } * MILLISECOND,
-            ..Driver::default()
+            ..Program::default()
         },
         ..base
     };
@@ -291,7 +292,7 @@ impl Storm {
     /// With nothing to do and nobody lying, the views must stop turning until the next heartbeat.
     fn require_rest(&mut self) {
         let world = &mut self.world;
-        let is_idle = !world.setup.driver.saturated && world.setup.params.heartbeat_ms >= 60_000;
+        let is_idle = !world.setup.program.saturated && world.setup.params.heartbeat_ms >= 60_000;
         if is_idle && world.nodes.iter().all(|node| node.is_honest) {
             let views = |world: &World| -> u64 {
                 world.honest().map(|id| world.replica(id).view().0).sum()

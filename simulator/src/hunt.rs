@@ -18,7 +18,7 @@ use crate::audit::Audit;
 use crate::campaign::Outcome;
 use crate::keys::scramble;
 use crate::network::NodeId;
-use crate::setup::{Driver, Setup};
+use crate::setup::{Program, Setup};
 use crate::timeline::{MILLISECOND, SECOND};
 use crate::world::{Envelope, Packet, World};
 
@@ -72,7 +72,7 @@ pub(crate) fn run(base: Setup) -> Outcome {
         params: Params { max_timeout_ms: 1_000, ..Params::default() },
         weights: vec![1; validators],
         byzantine: (0..validators).sample(random, (validators - 1) / 3),
-        driver: Driver { saturated: true, no_status: true, ..Driver::default() },
+        program: Program { saturated: true, no_status: true, ..Program::default() },
         ..base
     });
     world.held = Some(Vec::new());

@@ -5,7 +5,6 @@
 //! an [`audit`]. The tests in `scenarios` script them by hand, and [`evaluation`] measures it against
 //! HotStuff. `docs/simulator.md` describes the scenarios.
 
-mod adversary;
 mod attacks;
 mod audit;
 mod campaign;
@@ -18,11 +17,13 @@ mod keys;
 mod load;
 mod model;
 mod network;
+mod prices;
 #[cfg(test)]
 mod scenarios;
 mod setup;
 mod timeline;
 mod twins;
+mod vices;
 mod world;
 
 use std::io::Write;

@@ -4,10 +4,10 @@ use std::sync::Arc;
 
 use fhs_consensus::{Hash, Params, Protocol, Rotation, Schedule, Spec, ValidatorIndex, View};
 
-use crate::adversary::{Cheat, Tactic};
-use crate::evaluation::Prices;
 use crate::keys::Signatures;
 use crate::network::{Conditions, NodeId};
+use crate::prices::Prices;
+use crate::vices::{Cheat, Tactic};
 
 /// Nodes are numbered: the genesis validators, then the followers, then the twins, then the standbys.
 #[derive(Clone, Debug, Default)]
@@ -35,7 +35,7 @@ pub(crate) struct Setup {
     pub(crate) leaders: Vec<NodeId>,
     pub(crate) rotation: Rotation,
     pub(crate) conditions: Conditions,
-    pub(crate) driver: Driver,
+    pub(crate) program: Program,
     /// Whether to print each step to standard error.
     pub(crate) trace: bool,
     #[cfg(test)]
@@ -44,7 +44,7 @@ pub(crate) struct Setup {
 
 /// How the program around each replica behaves.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Driver {
+pub(crate) struct Program {
     /// Whether every mempool always has a transaction to propose.
     pub(crate) saturated: bool,
     /// Whether replicas are told which peers they cannot reach.

@@ -8,7 +8,7 @@ use crate::Random;
 use crate::audit::Audit;
 use crate::campaign::Outcome;
 use crate::network::Conditions;
-use crate::setup::{Driver, Setup};
+use crate::setup::{Program, Setup};
 use crate::timeline::{MILLISECOND, SECOND};
 use crate::world::{Envelope, World};
 
@@ -57,7 +57,7 @@ fn setup(options: &Options, base: Setup) -> Setup {
         weights: vec![1; usize::from(options.validators)],
         twins: (0..usize::from(options.twins)).collect(),
         conditions: Conditions { jitter_us: delay_us, ..Conditions::steady(delay_us) },
-        driver: Driver { saturated: true, no_status: true, ..Driver::default() },
+        program: Program { saturated: true, no_status: true, ..Program::default() },
         ..base
     }
 }

@@ -6,7 +6,7 @@ use fhs_consensus::Params;
 use super::experiment::{Experiment, Measure};
 use crate::load::Load;
 use crate::network::Conditions;
-use crate::setup::{Driver, Setup};
+use crate::setup::{Program, Setup};
 use crate::timeline::SECOND;
 use crate::world::World;
 
@@ -21,7 +21,7 @@ pub(super) fn run(experiment: &Experiment, bytes_per_second: u64) -> anyhow::Res
         params: Params { max_block_bytes: experiment.block_bytes, ..Params::default() },
         weights: vec![1; experiment.validators],
         conditions: Conditions { messages_overtake: false, ..experiment.conditions.clone() },
-        driver: Driver { no_status: true, prices: Some(experiment.prices), ..Driver::default() },
+        program: Program { no_status: true, prices: Some(experiment.prices), ..Program::default() },
         ..Setup::default()
     });
     world.start_all();

@@ -2,8 +2,8 @@
 
 use std::ops::Range;
 
-use super::Prices;
 use crate::network::{Conditions, NodeId};
+use crate::prices::Prices;
 use crate::timeline::{MILLISECOND, SECOND};
 
 const BITS_PER_SECOND: u64 = 500_000_000;

@@ -4,9 +4,9 @@ use anyhow::bail;
 use fhs_consensus::Params;
 
 use super::experiment::{Experiment, Fate, Measure};
-use crate::adversary::Tactic;
-use crate::setup::{Driver, Setup};
+use crate::setup::{Program, Setup};
 use crate::timeline::MILLISECOND;
+use crate::vices::Tactic;
 use crate::world::World;
 
 pub(super) fn run(experiment: &Experiment) -> anyhow::Result<Measure> {
@@ -17,12 +17,12 @@ pub(super) fn run(experiment: &Experiment) -> anyhow::Result<Measure> {
         byzantine: experiment.forkers.clone(),
         tactics: vec![Tactic::Fork],
         conditions: experiment.conditions.clone(),
-        driver: Driver {
+        program: Program {
             saturated: true,
             no_status: true,
             ballast_bytes: experiment.block_bytes,
             prices: Some(experiment.prices),
-            ..Driver::default()
+            ..Program::default()
         },
         ..Setup::default()
     });

@@ -1,10 +1,10 @@
 //! The paper's evaluation: Fast-HotStuff against three-chain HotStuff, on one network model.
 
 mod batches;
+mod costs;
 mod experiment;
 mod fast;
 mod hotstuff;
-mod prices;
 mod report;
 mod threshold;
 
@@ -13,7 +13,6 @@ use std::path::PathBuf;
 
 use anyhow::Context;
 
-pub(crate) use self::prices::Prices;
 use self::report::Report;
 
 #[derive(Clone, Debug, clap::Args)]

@@ -4,11 +4,12 @@ use anyhow::ensure;
 use rand::SeedableRng;
 use rand::seq::SliceRandom;
 
+use super::costs::{Committee, ViewChange};
 use super::experiment::{Experiment, Measure, lan, wan, worst_order};
-use super::prices::{Committee, Prices, ViewChange};
 use super::{batches, fast, hotstuff};
 use crate::Random;
 use crate::network::Conditions;
+use crate::prices::Prices;
 use fhs_simulator::plot::{BLUE, GREEN, Panel, RED, Series, figure};
 
 const PROTOCOLS: [(&str, &str); 2] = [("Fast-HotStuff", BLUE), ("HotStuff", RED)];

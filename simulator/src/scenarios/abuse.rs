@@ -9,11 +9,12 @@ use fhs_consensus::{
 
 use super::stage::{Kind, stage};
 use super::{A, ALL, B, C, Z, in_each_mode};
-use crate::adversary::{Junk, Tactic};
 use crate::campaign::Campaign;
-use crate::evaluation::Prices;
 use crate::keys::Signatures;
+use crate::prices::Prices;
 use crate::setup::Setup;
+use crate::vices::Tactic;
+use crate::world::adversary::Junk;
 use crate::world::{Packet, World};
 
 const REPEATS: u64 = 200;
@@ -30,7 +31,7 @@ fn on_stand_ins(scenario: impl Fn(Setup)) {
 impl World {
     /// How many pairings A spends on what `make` gives, sent over and over.
     fn pairings_for(&mut self, mut make: impl FnMut(&mut Self) -> Packet) -> u64 {
-        self.setup.driver.prices = Some(Prices::of_pairings());
+        self.setup.program.prices = Some(Prices::of_pairings());
         let before_us = self.idle_us(A);
         for _ in 0..REPEATS {
             let packet = make(self);

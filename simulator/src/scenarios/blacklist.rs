@@ -9,9 +9,9 @@ use fhs_consensus::{
 
 use super::stage::{Kind, stage};
 use super::{A, B, C, D, Z, in_each_mode, repeats, started};
-use crate::adversary::Tactic;
-use crate::setup::{Driver, Setup};
+use crate::setup::{Program, Setup};
 use crate::timeline::SECOND;
+use crate::vices::Tactic;
 use crate::world::{Packet, UNSYNCED_COMMITS, World};
 
 impl World {
@@ -47,9 +47,9 @@ fn equivocating_and_forking_primaries_are_banned_and_lead_no_more() {
         [(Tactic::Equivocate, Offence::Equivocation), (Tactic::Fork, Offence::UnjustifiedProposal)];
     in_each_mode(|setup| {
         for (tactic, offence) in offences {
-            let driver = Driver { relay_fanout: 2, ..setup.driver.clone() };
+            let program = Program { relay_fanout: 2, ..setup.program.clone() };
             let (byzantine, tactics) = (vec![Z], vec![tactic]);
-            let mut world = started(Setup { byzantine, tactics, driver, ..setup.clone() });
+            let mut world = started(Setup { byzantine, tactics, program, ..setup.clone() });
             // Z also votes for both of its blocks, which is another offence.
             world.filter = Some(Box::new(|envelope, _| {
                 envelope.from != Z || !matches!(envelope.packet, Packet::Message(Message::Vote(_)))

@@ -2,11 +2,11 @@
 
 use fhs_consensus::{Params, Protocol};
 
-use crate::adversary::Cheat;
 use crate::load::{Load, Throughput};
 use crate::network::{Conditions, NodeId};
-use crate::setup::{Driver, Setup};
+use crate::setup::{Program, Setup};
 use crate::timeline::{MILLISECOND, SECOND};
+use crate::vices::Cheat;
 use crate::world::World;
 
 const ENTRY_BYTES: usize = 512;
@@ -23,7 +23,7 @@ fn chain(validators: usize) -> Setup {
             jitter_us: MILLISECOND,
             ..Conditions::steady(4 * MILLISECOND)
         },
-        driver: Driver { senses_absence: true, sync_us: 2 * MILLISECOND, ..Driver::default() },
+        program: Program { senses_absence: true, sync_us: 2 * MILLISECOND, ..Program::default() },
         ..Setup::default()
     }
 }

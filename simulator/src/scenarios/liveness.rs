@@ -6,7 +6,7 @@ use fhs_consensus::{Certificates, Message, Params, Protocol, Qc, Rule, View};
 
 use super::stage::{Kind, classify, honest_stage, round, stage};
 use super::{A, ALL, B, C, D, Z, in_each_mode, repeats, started};
-use crate::setup::{Driver, Setup};
+use crate::setup::{Program, Setup};
 use crate::timeline::SECOND;
 use crate::world::{Packet, UNSYNCED_COMMITS, World};
 
@@ -148,7 +148,7 @@ fn t11_a_certificate_shown_to_one_replica_strands_nobody() {
 #[test]
 fn t13_an_idle_chain_wakes_for_one_transaction_and_blames_nobody_for_idling() {
     in_each_mode(|setup| {
-        let mut world = started(Setup { driver: Driver::default(), ..setup });
+        let mut world = started(Setup { program: Program::default(), ..setup });
         // The first block, which makes the genesis state provable, does not wait for a heartbeat.
         world.run_for(10 * SECOND);
         let started_in = world.highest_view();
@@ -205,8 +205,8 @@ fn light_validators_that_die_cannot_stop_the_heavy_ones() {
 fn chains_of_one_two_and_three_validators_commit() {
     in_each_mode(|setup| {
         for size in 1..=3 {
-            let driver = Driver::default();
-            let mut world = started(Setup { weights: vec![1; size], driver, ..setup.clone() });
+            let program = Program::default();
+            let mut world = started(Setup { weights: vec![1; size], program, ..setup.clone() });
             let transaction = world.submit(A);
             world.reach(|world| world.honest().all(|id| world.has_committed(id, transaction)));
         }

@@ -19,7 +19,7 @@ use fhs_consensus::{Listing, Protocol};
 
 use crate::keys::Signatures;
 use crate::network::NodeId;
-use crate::setup::{Driver, Setup};
+use crate::setup::{Program, Setup};
 use crate::timeline::SECOND;
 use crate::world::World;
 
@@ -38,10 +38,10 @@ fn in_each_mode(scenario: impl Fn(Setup)) {
     for signatures in [Signatures::StandIn, Signatures::Bls] {
         for protocol in [Protocol::Pipelined, Protocol::Basic] {
             println!("{protocol:?}, {signatures:?}");
-            let driver = Driver { saturated: true, ..Driver::default() };
+            let program = Program { saturated: true, ..Program::default() };
             let trace = std::env::var_os("FHS_SIM_TRACE").is_some();
             let weights = vec![1; 4];
-            scenario(Setup { protocol, signatures, weights, driver, trace, ..Setup::default() });
+            scenario(Setup { protocol, signatures, weights, program, trace, ..Setup::default() });
         }
     }
 }

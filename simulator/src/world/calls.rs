@@ -83,7 +83,7 @@ impl World {
         let Some(process) = &mut node.process else { return Ok(()) };
         process.idle_us = process.idle_us.max(now_us);
         let mut host = Recorder { mempool: &mut process.mempool, steps: Vec::new() };
-        let price = || self.setup.driver.prices.as_ref().map_or(0, |it| it.of(Usage::take()));
+        let price = || self.setup.program.prices.as_ref().map_or(0, |it| it.of(Usage::take()));
         Usage::take();
         let outcome = call(&mut process.driver, node.clock.read(process.idle_us), &mut host);
         process.idle_us += price();

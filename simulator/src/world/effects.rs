@@ -57,7 +57,7 @@ impl World {
     }
 
     fn queue_save(&mut self, id: NodeId, save: Save) {
-        let (sync_us, idle_us) = (self.setup.driver.sync_us, self.idle_us(id));
+        let (sync_us, idle_us) = (self.setup.program.sync_us, self.idle_us(id));
         let Some(process) = &mut self.nodes[id].process else { return };
         // The first is being written, but later ones can share a sync.
         if process.saves.len() > 1
@@ -100,7 +100,7 @@ impl World {
         let Some(process) = &mut self.nodes[id].process else { return };
         process.driver.saved(count);
         if !process.saves.is_empty() {
-            self.schedule(id, self.now_us() + self.setup.driver.sync_us, Local::Synced);
+            self.schedule(id, self.now_us() + self.setup.program.sync_us, Local::Synced);
         }
     }
 
@@ -169,7 +169,7 @@ impl World {
 
         let entries = self.nodes[id].database.since(before.height() + 1);
         let results: Vec<_> = entries.iter().map(|entry| entry.result).collect();
-        let longest_us = self.setup.driver.execution_us;
+        let longest_us = self.setup.program.execution_us;
         for result in results {
             let Some(process) = &mut self.nodes[id].process else { break };
             let due_us = process.executed_us.max(now_us) + self.random.random_range(0..=longest_us);
@@ -212,9 +212,9 @@ impl World {
     }
 
     pub(super) fn charge_for_hashing(&mut self, id: NodeId) {
-        let (driver, idle_us) = (&self.setup.driver, self.idle_us(id));
-        if let (Some(prices), Some(process)) = (&driver.prices, &mut self.nodes[id].process) {
-            process.idle_us = idle_us + prices.of_hashing(driver.ballast_bytes);
+        let (program, idle_us) = (&self.setup.program, self.idle_us(id));
+        if let (Some(prices), Some(process)) = (&program.prices, &mut self.nodes[id].process) {
+            process.idle_us = idle_us + prices.of_hashing(program.ballast_bytes);
         }
     }
 

@@ -1,5 +1,6 @@
 //! Nodes that run the real [`Driver`](fhs_driver::Driver), joined by a simulated network, in virtual time.
 
+pub(crate) mod adversary;
 mod calls;
 mod disk;
 mod effects;
@@ -22,13 +23,13 @@ use fhs_consensus::{
 use fhs_driver::{Input, Outline};
 use rand::{RngExt, SeedableRng};
 
+use self::adversary::Adversary;
 pub(crate) use self::disk::{Database, UNSYNCED_COMMITS};
 use self::node::{Clock, GENESIS_US, Node};
 pub(crate) use self::packet::{Envelope, Packet};
 use self::pool::Mempool;
 use self::signers::Signer;
 use crate::Random;
-use crate::adversary::Adversary;
 use crate::checker::{Checker, Violation};
 use crate::keys::{first_word, scramble};
 use crate::network::{Network, NodeId};
@@ -258,7 +259,7 @@ impl World {
             self.ids().filter(|&other| self.nodes[other].identity != self.nodes[id].identity);
         let links: Vec<_> = others.map(|it| (self.nodes[it].identity, self.link(id, it))).collect();
         let filler = 1 << 63 | (id as u64) << 48 | u64::from(self.nodes[id].life) << 32;
-        let mempool = Mempool::new(self.setup.driver.saturated.then_some(filler));
+        let mempool = Mempool::new(self.setup.program.saturated.then_some(filler));
         let steps = self.nodes[id].boot(now_us, &links, mempool);
         let may_sign = self.replica(id).silent_through().is_none();
         let is_excused = self.nodes[id].is_tampered_with;
@@ -335,7 +336,7 @@ impl World {
             Packet::Proposal(block) => self.outline_for(link.0, link.1, block).cloned(),
             _ => None,
         };
-        let size = envelope.packet.size(self.setup.driver.ballast_bytes, outline.as_deref());
+        let size = envelope.packet.size(self.setup.program.ballast_bytes, outline.as_deref());
         if let Some(due_us) = self.network.arrival_us(link, sent_us, size, &mut self.random) {
             self.timeline.add(due_us, Happening::Arrival(envelope));
         }

@@ -85,7 +85,7 @@ impl World {
     }
 
     pub(super) fn relay(&mut self, id: NodeId, block: Arc<Block>) {
-        let fanout = self.setup.driver.relay_fanout;
+        let fanout = self.setup.program.relay_fanout;
         if fanout > 0 {
             let mut peers = self.recipients(id, Recipient::Everyone);
             peers.shuffle(&mut self.random);
@@ -97,10 +97,10 @@ impl World {
     pub(super) fn keep_house(&mut self, id: NodeId) {
         self.schedule(id, self.now_us() + HOUSEKEEPING_US, Local::Housekeeping);
         self.call_signer(id, None);
-        if !self.setup.driver.no_status {
+        if !self.setup.program.no_status {
             self.send(id, Recipient::Everyone, Packet::Status(self.height(id)));
         }
-        if !self.setup.driver.senses_absence {
+        if !self.setup.program.senses_absence {
             return;
         }
         for other in self.ids().filter(|&other| other != id) {

@@ -15,10 +15,8 @@ use fhs_consensus::{
 };
 
 pub(crate) use self::ambush::ambush;
-pub(crate) use self::batches::Cheat;
 #[cfg(test)]
 pub(crate) use self::schemes::Junk;
-pub(crate) use self::tactics::Tactic;
 use crate::network::NodeId;
 use crate::world::{Packet, World};
 

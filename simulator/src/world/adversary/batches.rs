@@ -5,28 +5,8 @@ use fhs_driver::{Note, Purpose};
 use rand::RngExt;
 
 use crate::network::NodeId;
+use crate::vices::Cheat;
 use crate::world::{Packet, World};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Cheat {
-    /// Sends its batches to every other node only, and answers no request.
-    Withhold,
-    /// Takes handovers, and drops them.
-    Swallow,
-    /// Reports batches that do not exist, and calls them overdue.
-    Invent,
-    /// Votes, but reports nothing.
-    Sulk,
-    /// Sends no receipt, so that it is sent next to nothing and falls behind.
-    Deafen,
-    /// Changes a byte of each batch, differently for each receiver.
-    Equivocate,
-}
-
-impl Cheat {
-    pub(crate) const ALL: [Self; 6] =
-        [Self::Withhold, Self::Swallow, Self::Invent, Self::Sulk, Self::Deafen, Self::Equivocate];
-}
 
 impl World {
     fn cheats(&self, id: NodeId, cheat: Cheat) -> bool {

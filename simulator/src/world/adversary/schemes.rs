@@ -9,8 +9,9 @@ use fhs_consensus::{
 };
 use rand::seq::IndexedRandom;
 
-use super::tactics::{Agent, Tactic};
+use super::tactics::Agent;
 use crate::network::NodeId;
+use crate::vices::Tactic;
 use crate::world::{Packet, World};
 
 /// Something small that costs its recipient pairings, and can be sent again and again.
