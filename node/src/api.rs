@@ -11,26 +11,26 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 use tokio::sync::broadcast;
 
-use crate::driver::{Shared, Standing};
+use crate::driver::{Hub, Standing};
 use crate::network::PeerInfo;
 
 pub(crate) struct Api {
-    pub(crate) shared: Arc<Shared>,
+    pub(crate) hub: Arc<Hub>,
     pub(crate) health: Arc<Health>,
     pub(crate) halt_height: Option<Height>,
 }
 
 impl Node for Api {
     fn status(&self) -> NodeStatus {
-        let sync = self.shared.syncer.status();
-        let view = self.shared.standing.borrow().view;
-        let peers = self.shared.network.peers().len();
+        let sync = self.hub.syncer.status();
+        let view = self.hub.standing.borrow().view;
+        let peers = self.hub.network.peers().len();
         NodeStatus {
             view,
             syncing: sync.syncing,
             target: sync.target,
             peers,
-            network_key: self.shared.identity,
+            network_key: self.hub.identity,
             halt_height: self.halt_height,
         }
     }
@@ -48,48 +48,48 @@ impl Node for Api {
             height: peer.height.0,
             clock_ahead_ms: peer.clock_ahead_us / 1000,
         };
-        self.shared.network.peers().into_iter().map(describe).collect()
+        self.hub.network.peers().into_iter().map(describe).collect()
     }
 
     fn tree(&self) -> BoxFuture<'_, Option<Tree>> {
         let Standing { view, high_qc, committed, uncommitted, .. } =
-            self.shared.standing.borrow().clone();
+            self.hub.standing.borrow().clone();
         ready(Some(Tree { committed, blocks: uncommitted, high_qc, view })).boxed()
     }
 
     fn submit(&self, transactions: Vec<Transaction>) -> BoxFuture<'_, Vec<Admission>> {
         // Against a stale state, a good transaction could be refused as an overdraft.
-        if self.shared.syncer.status().syncing {
+        if self.hub.syncer.status().syncing {
             return ready(vec![Admission::Refused(Refusal::Unavailable); transactions.len()])
                 .boxed();
         }
-        self.shared.submit(transactions).boxed()
+        self.hub.submit(transactions).boxed()
     }
 
     fn is_full(&self) -> bool {
-        self.shared.mempool.lock().is_full()
+        self.hub.mempool.lock().is_full()
     }
 
     fn whereabouts(&self, hash: &Hash) -> Whereabouts {
-        self.shared.mempool.whereabouts(hash)
+        self.hub.mempool.whereabouts(hash)
     }
 
     fn next_nonce(&self, sender: &Address) -> u64 {
-        self.shared.mempool.lock().next_nonce(sender)
+        self.hub.mempool.lock().next_nonce(sender)
     }
 
     fn mempool(&self) -> MempoolSummary {
-        self.shared.mempool.lock().summary()
+        self.hub.mempool.lock().summary()
     }
 
     fn pending(&self, after: u64, limit: usize) -> Vec<PendingTransaction> {
         // Consensus needs the lock too, so the sorting is done without it.
-        let mut order: Vec<_> = (self.shared.mempool.lock().entries())
+        let mut order: Vec<_> = (self.hub.mempool.lock().entries())
             .filter(|entry| entry.number > after)
             .map(|entry| (entry.number, entry.transaction.hash()))
             .collect();
         order.sort_unstable_by_key(|&(number, _)| number);
-        let pool = self.shared.mempool.lock();
+        let pool = self.hub.mempool.lock();
         let entries = order.iter().filter_map(|(_, hash)| pool.get(hash)).take(limit);
         entries
             .map(|entry| PendingTransaction {
@@ -105,6 +105,6 @@ impl Node for Api {
     }
 
     fn events(&self) -> broadcast::Receiver<Event> {
-        self.shared.events.subscribe()
+        self.hub.events.subscribe()
     }
 }

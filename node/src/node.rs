@@ -14,7 +14,7 @@ use fhs_rpc::server::{Backend, Listener, Server};
 
 use crate::api::Api;
 use crate::descriptors::FileLimit;
-use crate::driver::{self, Setup, Shared};
+use crate::driver::{self, Hub, Setup};
 use crate::mempool::{Mempool, saved};
 use crate::network::{Network, NetworkSetup, NetworkThreads};
 use crate::signer::SignerLink;
@@ -52,7 +52,7 @@ pub struct Node {
     application: Arc<dyn Application>,
     methods: Methods,
     halt_height: Option<Height>,
-    shared: Arc<Shared>,
+    hub: Arc<Hub>,
     store: Arc<Store>,
     health: Arc<Health>,
     files: OpenFiles,
@@ -197,13 +197,13 @@ impl Node {
             metrics: metrics.clone(),
             halt_height,
         };
-        let shared = driver::start(setup, &mut threads)?;
-        poll_on_scrape(&metrics, &shared, &store);
-        verdict::attach(&health, &shared);
+        let hub = driver::start(setup, &mut threads)?;
+        poll_on_scrape(&metrics, &hub, &store);
+        verdict::attach(&health, &hub);
         let files = OpenFiles::note(&home, marks.written());
 
-        let backups = BackupServer::start(store.clone()).inspect_err(|_| shared.stop())?;
-        let node = Arc::new(Api { shared: shared.clone(), health: health.clone(), halt_height });
+        let backups = BackupServer::start(store.clone()).inspect_err(|_| hub.stop())?;
+        let node = Arc::new(Api { hub: hub.clone(), health: health.clone(), halt_height });
         let genesis = Arc::new(genesis);
         let backend = Backend {
             node,
@@ -213,7 +213,7 @@ impl Node {
             genesis: genesis.clone(),
             metrics,
         };
-        let rpc = Server::start(listener, backend, &methods).inspect_err(|_| shared.stop())?;
+        let rpc = Server::start(listener, backend, &methods).inspect_err(|_| hub.stop())?;
         tracing::info!(rpc = %config.rpc.listen, metrics = %monitoring.local_addr(), "serving");
         health.hold(Code::Starting, None);
         if restored.is_ok() {
@@ -228,7 +228,7 @@ impl Node {
             application,
             methods,
             halt_height,
-            shared,
+            hub,
             store,
             health,
             files,
@@ -245,7 +245,7 @@ impl Node {
     /// stops every part.
     pub async fn run_until(mut self, shutdown: impl Future<Output = ()>) -> Result<(), Error> {
         let mut shutdown = std::pin::pin!(shutdown);
-        let (methods, claims) = (self.methods.clone(), self.shared.syncer.claims.clone());
+        let (methods, claims) = (self.methods.clone(), self.hub.syncer.claims.clone());
         let halt_height = self.halt_height.map(|height| height.0);
         while let Some(launch) = self.run(&mut shutdown).await? {
             tokio::select! {
@@ -279,7 +279,7 @@ impl Node {
     async fn run(mut self, shutdown: impl Future<Output = ()>) -> Result<Option<Launch>, Error> {
         let mut shutdown = std::pin::pin!(shutdown);
         let (mut starts_again, mut halted_at) = (false, None);
-        let mut runtimes = vec![("network", self.shared.network.shared().runtime.clone())];
+        let mut runtimes = vec![("network", self.hub.network.shared().runtime.clone())];
         runtimes.extend(self.rpc.runtime().map(|runtime| ("RPC", runtime)));
         let outcome = tokio::select! {
             () = &mut shutdown => Ok(()),
@@ -288,7 +288,7 @@ impl Node {
                 halted_at = Some(height);
                 Ok(())
             }
-            () = sync::needs_snapshot(&self.shared.syncer, self.config.snapshot_policy()) => {
+            () = sync::needs_snapshot(&self.hub.syncer, self.config.snapshot_policy()) => {
                 starts_again = true;
                 Ok(())
             }
@@ -299,25 +299,25 @@ impl Node {
             outcome = self.threads.join() => outcome,
             error = self.network.failed() => Err(error.into()),
             error = self.rpc.failed() => Err(error.into()),
-            never = find_keys(&self.shared, &self.keys) => match never {},
-            never = verdict::watch(&self.health, &self.shared, &self.files, &runtimes) => match never {},
+            never = find_keys(&self.hub, &self.keys) => match never {},
+            never = verdict::watch(&self.health, &self.hub, &self.files, &runtimes) => match never {},
         };
         self.health.hold(Code::Stopping, Some("the node is stopping".into()));
         tracing::info!("stopping");
         if outcome.is_err() {
-            self.shared.stop();
+            self.hub.stop();
         }
         self.rpc.stop().await;
-        self.shared.stop();
+        self.hub.stop();
         let outcome = outcome.and(self.threads.join_all().await);
         if let Some(height) = halted_at {
             tokio::select! {
                 () = shutdown => {}
-                () = halt::wait_for_peers(&self.shared.network, height) => {}
+                () = halt::wait_for_peers(&self.hub.network, height) => {}
             }
         }
         self.network.stop().await;
-        if let Err(error) = saved::save(&self.shared.mempool, &self.home.data_dir()) {
+        if let Err(error) = saved::save(&self.hub.mempool, &self.home.data_dir()) {
             tracing::warn!(%error, "cannot save the mempool");
         }
         let Self { home, genesis, config, keys, application, .. } = self;
@@ -349,15 +349,15 @@ async fn role_changed(signer: Option<&SignerLink>) -> Result<(), Error> {
 }
 
 /// Reads `keys/` again for as long as the epoch names this node with a key that it has not loaded.
-async fn find_keys(shared: &Shared, keys: &Keys) -> std::convert::Infallible {
-    let mut standing = shared.standing.subscribe();
+async fn find_keys(hub: &Hub, keys: &Keys) -> std::convert::Infallible {
+    let mut standing = hub.standing.subscribe();
     let mut has_searched = false;
     loop {
         let is_missing = {
             let standing = standing.borrow_and_update();
-            !standing.is_seated && standing.committed.epoch().index_of(&shared.identity).is_some()
+            !standing.is_seated && standing.committed.epoch().index_of(&hub.identity).is_some()
         };
-        if !is_missing || shared.signer.is_some() {
+        if !is_missing || hub.signer.is_some() {
             has_searched = false;
             let _ = standing.changed().await;
             continue;
@@ -369,7 +369,7 @@ async fn find_keys(shared: &Shared, keys: &Keys) -> std::convert::Infallible {
         }
         let keys = keys.clone();
         match tokio::task::spawn_blocking(move || keys.signers()).await {
-            Ok(Ok(signers)) => shared.set_signers(signers.into()),
+            Ok(Ok(signers)) => hub.set_signers(signers.into()),
             Ok(Err(error)) => tracing::warn!(%error, "cannot read the validator keys"),
             Err(error) => tracing::warn!(%error, "cannot read the validator keys"),
         }
@@ -378,11 +378,11 @@ async fn find_keys(shared: &Shared, keys: &Keys) -> std::convert::Infallible {
 }
 
 /// Sets the gauges that nothing else needs only when somebody looks.
-fn poll_on_scrape(metrics: &Metrics, shared: &Arc<Shared>, store: &Arc<Store>) {
-    let (shared, store) = (Arc::downgrade(shared), Arc::downgrade(store));
+fn poll_on_scrape(metrics: &Metrics, hub: &Arc<Hub>, store: &Arc<Store>) {
+    let (hub, store) = (Arc::downgrade(hub), Arc::downgrade(store));
     metrics.on_scrape(move |metrics| {
-        let (Some(shared), Some(store)) = (shared.upgrade(), store.upgrade()) else { return };
-        let (mempool, database) = (shared.mempool.lock().summary(), store.statistics());
+        let (Some(hub), Some(store)) = (hub.upgrade(), store.upgrade()) else { return };
+        let (mempool, database) = (hub.mempool.lock().summary(), store.statistics());
         let gauges = [
             (&metrics.mempool.transactions, mempool.transactions),
             (&metrics.mempool.bytes, mempool.bytes),

@@ -8,8 +8,8 @@ use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use fhs_consensus::{
-    Action, Block, Event, GuardedKeys, Hash, Height, Invalid, Message, NetworkKey, Now,
-    Replica, Round, View,
+    Action, Block, Event, GuardedKeys, Hash, Height, Invalid, Message, NetworkKey, Now, Replica,
+    Round, View,
 };
 
 use crate::outbox::Outbox;

@@ -12,7 +12,7 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::oneshot;
 
 use super::fair::{FairQueue, Payer};
-use super::{Errand, Shared};
+use super::{Errand, Hub};
 use crate::Error;
 use crate::budget::Permit;
 use crate::mempool::{Offer, Provenance};
@@ -115,57 +115,53 @@ impl Admissions {
     }
 }
 
-pub(super) fn work(shared: &Shared, pulse: &Pulse) -> Result<(), Error> {
+pub(super) fn work(hub: &Hub, pulse: &Pulse) -> Result<(), Error> {
     let (mut for_clients, mut for_peers) = (WASTE_ALLOWED, WASTE_ALLOWED);
-    while let Some((payer, requests)) = shared.admissions.next() {
+    while let Some((payer, requests)) = hub.admissions.next() {
         pulse.beat();
         let started = Instant::now();
-        check(
-            shared,
-            requests,
-            if payer == Payer::Local { &mut for_clients } else { &mut for_peers },
-        );
-        shared.admissions.queue.lock().0.charge(payer, started.elapsed());
+        check(hub, requests, if payer == Payer::Local { &mut for_clients } else { &mut for_peers });
+        hub.admissions.queue.lock().0.charge(payer, started.elapsed());
         pulse.rest();
     }
     Ok(())
 }
 
-fn check(shared: &Shared, requests: Vec<Request>, allowance: &mut Bucket<Instant>) {
+fn check(hub: &Hub, requests: Vec<Request>, allowance: &mut Bucket<Instant>) {
     let mut offers = Vec::with_capacity(requests.iter().map(Request::len).sum());
     requests.iter().for_each(|request| request.add_offers(&mut offers));
     let is_system = |offer: &Offer| SystemTransaction::is_system(offer.transaction.bytes());
     let application: Vec<_> = offers.iter().filter(|offer| !is_system(offer)).collect();
-    let verdicts = shared.mempool.admit(&application);
+    let verdicts = hub.mempool.admit(&application);
     let is_plain = |request: &Request| !matches!(request, Request::Batch(_));
     if requests.iter().any(is_plain) && verdicts.contains(&Admission::Accepted) {
-        shared.wake();
+        hub.wake();
     }
     let (mut offers, mut verdicts) = (offers.iter(), verdicts.into_iter());
     for request in requests {
         // No honest batch holds a system transaction, and none that does may cost a pairing.
         let judge = |offer: &Offer| match is_system(offer) {
             true => is_plain(&request).then(|| {
-                admit_system(shared, &offer.transaction, allowance)
+                admit_system(hub, &offer.transaction, allowance)
                     .map_or_else(Admission::Refused, |()| Admission::Accepted)
             }),
             false => verdicts.next(),
         };
         let verdicts: Vec<_> = offers.by_ref().take(request.len()).filter_map(judge).collect();
-        count(shared, &verdicts);
+        count(hub, &verdicts);
         let guarantor = match &request {
             Request::Forwarded { from, .. } => Some(*from),
             Request::Batch(offer) => (offer.purpose != Purpose::Answer).then_some(offer.from),
             Request::Own { .. } => None,
         };
         if let Some(peer) = guarantor.filter(|_| verdicts.iter().any(is_forgery)) {
-            shared.network.punish(peer, "it forwarded a transaction with a bad signature");
+            hub.network.punish(peer, "it forwarded a transaction with a bad signature");
         }
         match request {
             Request::Own { reply: Some(reply), .. } => drop(reply.send(verdicts)),
             Request::Batch(offer) => {
-                let (payer, input) = (shared.payer(&offer.from), Input::Admitted(offer));
-                shared.send(Errand::Input { payer, input, _room: None });
+                let (payer, input) = (hub.payer(&offer.from), Input::Admitted(offer));
+                hub.send(Errand::Input { payer, input, _room: None });
             }
             _ => {}
         }
@@ -185,15 +181,15 @@ fn is_forgery(verdict: &Admission) -> bool {
 
 /// The replica has the last word, but false proofs are weeded out here, away from its thread.
 fn admit_system(
-    shared: &Shared,
+    hub: &Hub,
     transaction: &Transaction,
     allowance: &mut Bucket<Instant>,
 ) -> Result<(), Refusal> {
-    if let Whereabouts::Pending { .. } = shared.mempool.whereabouts(&transaction.hash()) {
+    if let Whereabouts::Pending { .. } = hub.mempool.whereabouts(&transaction.hash()) {
         return Ok(());
     }
     let transaction = SystemTransaction::parse(transaction).map_err(Refusal::InvalidSystem)?;
-    let standing = shared.standing.borrow().clone();
+    let standing = hub.standing.borrow().clone();
     let started = Instant::now();
     if allowance.is_spent(started) {
         return Err(Refusal::Unavailable);
@@ -203,12 +199,12 @@ fn admit_system(
         return Err(Refusal::InvalidSystem(cause));
     }
     let (reply, verdict) = oneshot::channel();
-    shared.send(Errand::Submit { transaction, reply });
+    hub.send(Errand::Submit { transaction, reply });
     verdict.blocking_recv().map_err(|_| Refusal::Unavailable)?.map_err(Refusal::InvalidSystem)
 }
 
-fn count(shared: &Shared, verdicts: &[Admission]) {
-    let metrics = &shared.metrics.mempool;
+fn count(hub: &Hub, verdicts: &[Admission]) {
+    let metrics = &hub.metrics.mempool;
     metrics.admitted.inc_by(verdicts.iter().filter(|v| **v == Admission::Accepted).count() as u64);
     for verdict in verdicts {
         let Admission::Refused(refusal) = verdict else { continue };

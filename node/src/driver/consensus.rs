@@ -115,34 +115,34 @@ impl Consensus {
 
     /// Brings the driver, the mempool and the RPC server up to date with each other.
     fn settle(&mut self) {
-        let (shared, now) = (Arc::clone(&self.host.shared), Instant::now());
-        shared.alarm.arm();
+        let (hub, now) = (Arc::clone(&self.host.hub), Instant::now());
+        hub.alarm.arm();
         if self.sweep_at.take_if(|due| *due <= now).is_some() {
-            shared.mempool.sweep(self.driver.replica().committed());
-            shared.announce_drops();
+            hub.mempool.sweep(self.driver.replica().committed());
+            hub.announce_drops();
         }
         self.driver.saved(self.host.writer.take_finished());
         self.driver.settle(self.clock.now(), &mut self.host);
         if self.driver.is_sealing_later() {
-            shared.alarm.disarm();
+            hub.alarm.disarm();
         }
-        if self.sweep_at.is_none() && !shared.mempool.is_empty() {
+        if self.sweep_at.is_none() && !hub.mempool.is_empty() {
             self.sweep_at = Some(now + SWEEP_EVERY);
         }
 
         let (replica, readings) = (self.driver.replica(), self.driver.readings());
-        let gauges = &shared.metrics.transfer;
+        let gauges = &hub.metrics.transfer;
         gauges.backlog_bytes.set(readings.backlog_bytes as i64);
         gauges.drain_seconds.set(Duration::from_micros(readings.drain_us).as_secs_f64());
         gauges.batch_bytes.set(readings.batch_bytes as i64);
         gauges.block_limit_bytes.set(readings.block_limit_bytes as i64);
         gauges.too_slow.set(readings.is_too_slow.into());
-        shared.metrics.set_work_waiting(replica.has_work());
+        hub.metrics.set_work_waiting(replica.has_work());
         let silent_through = replica.silent_through();
         if std::mem::replace(&mut self.silent_through, silent_through) != silent_through {
-            notices::log_silence(silent_through, shared.signer.is_some());
+            notices::log_silence(silent_through, hub.signer.is_some());
         }
-        shared.standing.send_if_modified(|standing| standing.refresh(replica));
+        hub.standing.send_if_modified(|standing| standing.refresh(replica));
     }
 }
 

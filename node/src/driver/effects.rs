@@ -10,7 +10,7 @@ use fhs_monitoring::Stage;
 use super::admission::Request;
 use super::fair::FairQueue;
 use super::writer::{Closed, WriterHandle};
-use super::{Errand, Shared, notices};
+use super::{Errand, Hub, notices};
 use crate::Error;
 
 /// Why the consensus thread ends.
@@ -20,7 +20,7 @@ pub(super) enum Stop {
 }
 
 pub(super) struct NodeHost {
-    pub(super) shared: Arc<Shared>,
+    pub(super) hub: Arc<Hub>,
     pub(super) writer: WriterHandle,
     pub(super) errands: Receiver<Errand>,
     /// The errands that have been received, and wait for their turn.
@@ -46,16 +46,16 @@ impl Host for NodeHost {
     }
 
     fn observe(&mut self, action: &Action, committed: &ChainState) {
-        let shared = &self.shared;
-        shared.metrics.observe(action);
+        let hub = &self.hub;
+        hub.metrics.observe(action);
         match action {
             Action::StorePending(pending) => {
-                shared.mempool.set_system(pending);
-                shared.announce_drops();
+                hub.mempool.set_system(pending);
+                hub.announce_drops();
             }
             Action::Notice(notice) => {
                 if let Notice::Discredited { peer, reason } = notice {
-                    shared.network.punish(*peer, reason);
+                    hub.network.punish(*peer, reason);
                 }
                 notices::log(notice, committed.epoch());
             }
@@ -67,7 +67,7 @@ impl Host for NodeHost {
         if self.stop.is_some() {
             return;
         }
-        let (shared, network) = (&self.shared, &self.shared.network);
+        let (hub, network) = (&self.hub, &self.hub.network);
         let closed = |outcome: Result<(), Closed>| outcome.err().map(|Closed| Stop::Closed);
         match effect {
             Effect::Save(save) => self.stop = closed(self.writer.save(save)),
@@ -78,14 +78,14 @@ impl Host for NodeHost {
             Effect::Relay { from, block, outline } => network.relay(from, &block, outline.as_ref()),
             Effect::Gossip { outline, .. } => network.gossip(outline),
             Effect::Admit(offer) => {
-                shared.admissions.push(shared.payer(&offer.from), Request::Batch(offer))
+                hub.admissions.push(hub.payer(&offer.from), Request::Batch(offer))
             }
-            Effect::Fetch { block, from } => shared.fetch(block, from),
-            Effect::Sync(peer) => shared.syncer.hint(peer),
+            Effect::Fetch { block, from } => hub.fetch(block, from),
+            Effect::Sync(peer) => hub.syncer.hint(peer),
             Effect::Punish(peer, cause) => network.punish(peer, cause),
             Effect::Ration(bytes_per_second) => network.set_ration(bytes_per_second),
             Effect::Omitted { primary, left_out } => {
-                shared.metrics.observe_omissions(primary, left_out)
+                hub.metrics.observe_omissions(primary, left_out)
             }
             Effect::Halt { ours, certified } => {
                 self.stop = Some(Stop::Failed(Error::diverged(ours, certified)));
@@ -96,42 +96,42 @@ impl Host for NodeHost {
 
 impl Pool for NodeHost {
     fn follow(&mut self, committed: &ChainState, branch: &[Arc<Block>]) {
-        self.shared.take_back(self.shared.mempool.follow(committed, branch));
+        self.hub.take_back(self.hub.mempool.follow(committed, branch));
     }
 
     fn commit(&mut self, commit: &Commit) {
-        self.shared.take_back(self.shared.mempool.commit(commit));
+        self.hub.take_back(self.hub.mempool.commit(commit));
     }
 
     fn has_ready(&mut self) -> bool {
-        self.shared.mempool.lock().has_ready()
+        self.hub.mempool.lock().has_ready()
     }
 
     fn select(&mut self, pick: &mut dyn FnMut(&Transaction) -> Pick) {
-        let _timer = self.shared.metrics.stage[Stage::Assemble].start_timer();
-        self.shared.mempool.select(pick);
+        let _timer = self.hub.metrics.stage[Stage::Assemble].start_timer();
+        self.hub.mempool.select(pick);
     }
 
     fn take_unsent(&mut self, take: &mut dyn FnMut(&Transaction) -> bool) -> bool {
-        self.shared.mempool.lock().take_unsent(take)
+        self.hub.mempool.lock().take_unsent(take)
     }
 
     fn last_live(&mut self, transactions: &[Transaction]) -> Option<(usize, Fate)> {
-        let pool = self.shared.mempool.lock();
+        let pool = self.hub.mempool.lock();
         let mut fates = transactions.iter().map(|it| pool.fate(&it.hash())).enumerate();
         fates.rfind(|(_, fate)| *fate != Fate::Gone)
     }
 
     fn any_ready(&mut self, transactions: &[Transaction]) -> bool {
-        let pool = self.shared.mempool.lock();
+        let pool = self.hub.mempool.lock();
         transactions.iter().any(|transaction| pool.fate(&transaction.hash()) == Fate::Ready)
     }
 
     fn backlog(&mut self) -> Backlog {
-        self.shared.mempool.lock().backlog
+        self.hub.mempool.lock().backlog
     }
 
     fn limit_backlog(&mut self, bytes: u64) {
-        self.shared.mempool.lock().backlog_limit_bytes = bytes;
+        self.hub.mempool.lock().backlog_limit_bytes = bytes;
     }
 }

@@ -10,7 +10,7 @@ use fhs_ledger::Executor;
 use fhs_ledger::store::{Executed, Report};
 use fhs_monitoring::{Outcome, Pulse, Stage};
 
-use super::{Errand, Shared};
+use super::{Errand, Hub};
 use crate::Error;
 use crate::budget::Permit;
 
@@ -28,7 +28,7 @@ pub(super) struct Job {
 }
 
 pub(super) struct Execution {
-    pub(super) shared: Arc<Shared>,
+    pub(super) hub: Arc<Hub>,
     pub(super) executor: Executor,
     pub(super) jobs: Receiver<Job>,
     pub(super) halt_height: Option<fhs_consensus::Height>,
@@ -41,7 +41,7 @@ impl Execution {
                 Ok(job) => job,
                 Err(RecvTimeoutError::Timeout | RecvTimeoutError::Disconnected) => {
                     pulse.beat();
-                    self.shared.store.sync()?;
+                    self.hub.store.sync()?;
                     pulse.rest();
                     let Ok(job) = self.jobs.recv() else { return Ok(()) };
                     job
@@ -49,26 +49,26 @@ impl Execution {
             };
             pulse.beat();
             let is_cut = crate::halt::trim(&mut job.commit, self.halt_height);
-            let mempool = &self.shared.mempool;
+            let mempool = &self.hub.mempool;
             let report = self.executor.commit(&job.commit, |hash| mempool.is_verified(hash))?;
             mempool.read_work_limit();
             for executed in &report.blocks {
                 mempool.settle(&executed.block, &executed.receipts);
-                self.shared.send(Errand::local(Input::Executed(executed.result)));
-                self.shared.announce(executed);
+                self.hub.send(Errand::local(Input::Executed(executed.result)));
+                self.hub.announce(executed);
                 self.log(executed);
             }
             if !is_cut {
                 let _ = job.done.send(());
             }
             self.measure(&report);
-            self.shared.announce_drops();
+            self.hub.announce_drops();
             pulse.rest();
         }
     }
 
     fn measure(&self, report: &Report) {
-        let metrics = &self.shared.metrics;
+        let metrics = &self.hub.metrics;
         metrics.stage[Stage::Execute].observe(report.execute_time.as_secs_f64());
         metrics.stage[Stage::Write].observe(report.write_time.as_secs_f64());
         let receipts = || report.blocks.iter().flat_map(|block| &block.receipts);
@@ -78,7 +78,7 @@ impl Execution {
         metrics.store.executed[Outcome::Failure].inc_by((count - successes) as u64);
         if count >= TIMED_TRANSACTIONS {
             let took_us = (report.execute_time + report.write_time).as_micros() as u64;
-            self.shared.send(Errand::local(Input::ExecutionTimed { transactions: count, took_us }));
+            self.hub.send(Errand::local(Input::ExecutionTimed { transactions: count, took_us }));
         }
     }
 
@@ -86,8 +86,7 @@ impl Execution {
         let (height, view, epoch) = (block.height().0, block.view().0, state.epoch());
         let transactions = block.body().all().count();
         tracing::debug!(height, view, transactions, hash = %block.hash(), "committed");
-        let ours =
-            epoch.index_of(&self.shared.identity).and_then(|index| epoch.validator(index).ok());
+        let ours = epoch.index_of(&self.hub.identity).and_then(|index| epoch.validator(index).ok());
         if block.header().transition != Transition::None {
             let role = if ours.is_some() { "validator" } else { "follower" };
             let validators = epoch.validators().len();

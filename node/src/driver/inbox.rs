@@ -13,7 +13,7 @@ use tokio::sync::oneshot;
 
 use super::admission::{OFFER_OVERHEAD_BYTES, Request};
 use super::fair::Payer;
-use super::{Errand, Shared};
+use super::{Errand, Hub};
 use crate::budget::Budget;
 use crate::clock::Clock;
 use crate::network::{Full, Inbox, Ticket};
@@ -44,19 +44,19 @@ struct Budgets {
 
 pub(super) struct Delivery {
     /// Weak, since the network holds this and is itself held by what this points to.
-    shared: Weak<Shared>,
+    hub: Weak<Hub>,
     clock: Clock,
     budgets: Mutex<BTreeMap<Payer, Budgets>>,
 }
 
 impl Delivery {
-    pub(super) fn new(shared: &Arc<Shared>, clock: Clock) -> Self {
-        Self { shared: Arc::downgrade(shared), clock, budgets: Mutex::default() }
+    pub(super) fn new(hub: &Arc<Hub>, clock: Clock) -> Self {
+        Self { hub: Arc::downgrade(hub), clock, budgets: Mutex::default() }
     }
 
     fn send(&self, errand: Errand) {
-        if let Some(shared) = self.shared.upgrade() {
-            shared.send(errand);
+        if let Some(hub) = self.hub.upgrade() {
+            hub.send(errand);
         }
     }
 
@@ -77,8 +77,8 @@ impl Inbox for Delivery {
         input: &mut Option<Input>,
         bytes: usize,
     ) -> Result<(), Full> {
-        let shared = self.shared.upgrade().ok_or(Full)?;
-        let payer = shared.payer(&from);
+        let hub = self.hub.upgrade().ok_or(Full)?;
+        let payer = hub.payer(&from);
         let permit = match input {
             Some(Input::Note { .. } | Input::Piece { .. }) => {
                 self.budget(payer, |it| &it.bulk).try_take(bytes.max(MIN_BULK_BYTES))
@@ -86,31 +86,31 @@ impl Inbox for Delivery {
             _ => self.budget(payer, |it| &it.messages).try_take(bytes.max(MIN_MESSAGE_BYTES)),
         };
         let _room = Some(Box::new(permit.ok_or(Full)?) as _);
-        shared.send(Errand::Input { payer, input: input.take().ok_or(Full)?, _room });
+        hub.send(Errand::Input { payer, input: input.take().ok_or(Full)?, _room });
         Ok(())
     }
 
     fn proposal(&self, encoded: Bytes, ticket: Ticket) {
-        let Some(shared) = self.shared.upgrade() else { return };
-        let (runtime, is_small) = (shared.runtime.clone(), encoded.len() <= SMALL_BLOCK_BYTES);
+        let Some(hub) = self.hub.upgrade() else { return };
+        let (runtime, is_small) = (hub.runtime.clone(), encoded.len() <= SMALL_BLOCK_BYTES);
         let from = ticket.from;
         let decode = move || match Block::decode(encoded) {
-            Ok(block) => shared.send(Errand::Input {
-                payer: shared.payer(&from),
+            Ok(block) => hub.send(Errand::Input {
+                payer: hub.payer(&from),
                 input: Input::Block { from, block: Arc::new(block) },
                 _room: Some(Box::new(ticket)),
             }),
-            Err(cause) => shared.network.punish(from, format!("it sent a bad proposal: {cause}")),
+            Err(cause) => hub.network.punish(from, format!("it sent a bad proposal: {cause}")),
         };
         if is_small { decode() } else { drop(runtime.spawn_blocking(decode)) }
     }
 
     fn transactions(&self, from: NetworkKey, batch: Vec<Bytes>) -> Result<(), Full> {
-        let shared = self.shared.upgrade().ok_or(Full)?;
-        let payer = shared.payer(&from);
+        let hub = self.hub.upgrade().ok_or(Full)?;
+        let payer = hub.payer(&from);
         let bytes = batch.iter().map(|bytes| bytes.len() + OFFER_OVERHEAD_BYTES).sum();
         let _permit = self.budget(payer, |it| &it.transactions).try_take(bytes).ok_or(Full)?;
-        shared.admissions.push(payer, Request::Forwarded { from, batch, _permit });
+        hub.admissions.push(payer, Request::Forwarded { from, batch, _permit });
         Ok(())
     }
 

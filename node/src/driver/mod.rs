@@ -114,7 +114,7 @@ pub(crate) struct Setup {
 }
 
 /// What the driver's threads share, and how the rest of the node reaches them.
-pub(crate) struct Shared {
+pub(crate) struct Hub {
     pub(crate) identity: NetworkKey,
     pub(crate) mempool: Mempool,
     pub(crate) network: Network,
@@ -132,7 +132,7 @@ pub(crate) struct Shared {
 }
 
 /// Starts the driver's threads and connects them to the network.
-pub(crate) fn start(setup: Setup, threads: &mut Threads) -> Result<Arc<Shared>, Error> {
+pub(crate) fn start(setup: Setup, threads: &mut Threads) -> Result<Arc<Hub>, Error> {
     let Setup {
         startup,
         store,
@@ -157,7 +157,7 @@ pub(crate) fn start(setup: Setup, threads: &mut Threads) -> Result<Arc<Shared>, 
         let errands = errands.clone();
         signer.attach(move |news| drop(errands.send(Errand::local(Input::Guard(news)))));
     }
-    let shared = Arc::new(Shared {
+    let hub = Arc::new(Hub {
         identity,
         mempool,
         network,
@@ -174,11 +174,11 @@ pub(crate) fn start(setup: Setup, threads: &mut Threads) -> Result<Arc<Shared>, 
         from_clients: Budget::new(CLIENT_QUEUE_BYTES),
     });
 
-    let execution = Execution { shared: shared.clone(), executor, jobs: job_queue, halt_height };
+    let execution = Execution { hub: hub.clone(), executor, jobs: job_queue, halt_height };
     threads.spawn("execution", |pulse| execution.run(pulse))?;
     threads.spawn("writer", |pulse| writer.run(pulse))?;
     let mut host = NodeHost {
-        shared: shared.clone(),
+        hub: hub.clone(),
         writer: handle,
         errands: errand_queue,
         queue: FairQueue::default(),
@@ -191,16 +191,16 @@ pub(crate) fn start(setup: Setup, threads: &mut Threads) -> Result<Arc<Shared>, 
     // Half the cores, so that no flood of offers starves consensus and execution.
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
     for _ in 0..cores.div_ceil(2) {
-        let shared = shared.clone();
-        threads.spawn("admission", move |pulse| admission::work(&shared, pulse))?;
+        let hub = hub.clone();
+        threads.spawn("admission", move |pulse| admission::work(&hub, pulse))?;
     }
-    let delivery = Arc::new(Delivery::new(&shared, clock));
-    shared.syncer.attach(delivery.clone());
-    shared.network.attach(delivery);
-    Ok(shared)
+    let delivery = Arc::new(Delivery::new(&hub, clock));
+    hub.syncer.attach(delivery.clone());
+    hub.network.attach(delivery);
+    Ok(hub)
 }
 
-impl Shared {
+impl Hub {
     /// Offers a client's transactions, and answers for each in order.
     pub(crate) async fn submit(&self, transactions: Vec<Transaction>) -> Vec<Admission> {
         let (count, (reply, verdicts)) = (transactions.len(), oneshot::channel());
@@ -257,11 +257,11 @@ impl Shared {
 
     /// Looks for a block in our own store, then at a peer.
     fn fetch(self: &Arc<Self>, block: Hash, from: NetworkKey) {
-        let shared = self.clone();
+        let hub = self.clone();
         self.runtime.spawn_blocking(move || {
-            match shared.store.raw_block(&block).ok().flatten().map(Block::decode) {
-                Some(Ok(block)) => shared.send(Errand::local(Input::Fetched(Arc::new(block)))),
-                _ => shared.syncer.fetch(block, from),
+            match hub.store.raw_block(&block).ok().flatten().map(Block::decode) {
+                Some(Ok(block)) => hub.send(Errand::local(Input::Fetched(Arc::new(block)))),
+                _ => hub.syncer.fetch(block, from),
             }
         });
     }

@@ -9,7 +9,7 @@ use fhs_consensus::{NetworkKey, ProposalKey};
 use fhs_genesis::{Home, KeyFile, PublicKey};
 use fhs_monitoring::{Code, Health, some_of};
 
-use crate::driver::Shared;
+use crate::driver::Hub;
 
 const LOOK_EVERY: Duration = Duration::from_secs(2);
 
@@ -36,19 +36,19 @@ impl OpenFiles {
         Self { home: home.clone(), files }
     }
 
-    pub(super) async fn watch(&self, health: &Health, shared: &Shared) -> Infallible {
+    pub(super) async fn watch(&self, health: &Health, hub: &Hub) -> Infallible {
         // One look at a time, so that a disk that hangs takes up one thread only.
         let pulse = health.pulse("file check");
         loop {
             let in_use = {
-                let standing = shared.standing.borrow();
+                let standing = hub.standing.borrow();
                 let epoch = standing.committed.epoch();
                 let index = epoch
-                    .index_of(&shared.identity)
-                    .filter(|_| standing.is_seated && shared.signer.is_none());
+                    .index_of(&hub.identity)
+                    .filter(|_| standing.is_seated && hub.signer.is_none());
                 index.and_then(|it| epoch.validator(it).ok()).map(|own| own.proposal_key)
             };
-            let (files, identity) = (self.clone(), shared.identity);
+            let (files, identity) = (self.clone(), hub.identity);
             let look = move || {
                 [
                     (Code::FilesReplaced, files.replaced()),

@@ -13,7 +13,7 @@ use tokio::runtime::Handle;
 use tokio::time::sleep;
 
 pub(crate) use self::files::OpenFiles;
-use crate::driver::{Shared, Standing};
+use crate::driver::{Hub, Standing};
 
 const TICK: Duration = Duration::from_secs(1);
 
@@ -24,25 +24,25 @@ const SETTLED_TICKS: u32 = 5;
 const PAUSE: Duration = Duration::from_secs(5);
 
 /// Has every verdict look at what the driver and sync know.
-pub(crate) fn attach(health: &Health, shared: &Arc<Shared>) {
-    shared.network.set_voting(can_vote(&shared.standing.borrow()));
-    let shared = Arc::downgrade(shared);
+pub(crate) fn attach(health: &Health, hub: &Arc<Hub>) {
+    hub.network.set_voting(can_vote(&hub.standing.borrow()));
+    let hub = Arc::downgrade(hub);
     health.examine(move |findings| {
-        if let Some(shared) = shared.upgrade() {
-            examine(&shared, findings);
+        if let Some(hub) = hub.upgrade() {
+            examine(&hub, findings);
         }
     });
 }
 
-fn examine(shared: &Shared, findings: &mut Findings) {
-    let Standing { committed, is_seated, silent_through, .. } = shared.standing.borrow().clone();
+fn examine(hub: &Hub, findings: &mut Findings) {
+    let Standing { committed, is_seated, silent_through, .. } = hub.standing.borrow().clone();
     let epoch = committed.epoch();
-    let has_keys = shared.signer.as_ref().is_none_or(|signer| signer.examine(epoch, findings));
-    let (keeper, record) = match shared.signer {
+    let has_keys = hub.signer.as_ref().is_none_or(|signer| signer.examine(epoch, findings));
+    let (keeper, record) = match hub.signer {
         Some(_) => ("its signer", "its signer's record"),
         None => ("keys/", "the database"),
     };
-    if let Some(own) = epoch.index_of(&shared.identity).and_then(|it| epoch.validator(it).ok()) {
+    if let Some(own) = epoch.index_of(&hub.identity).and_then(|it| epoch.validator(it).ok()) {
         if has_keys && !is_seated {
             let (number, name, key) = (epoch.number(), &own.name, own.proposal_key);
             let message = format!(
@@ -58,11 +58,11 @@ fn examine(shared: &Shared, findings: &mut Findings) {
             findings.add(Code::LostVotes, message);
         }
     }
-    if shared.syncer.status().is_stranded {
+    if hub.syncer.status().is_stranded {
         let next = committed.height() + 1;
         findings.add(Code::CannotCatchUp, format!("its peers have pruned block {next}"));
     }
-    if shared.mempool.lock().is_full() {
+    if hub.mempool.lock().is_full() {
         findings.add(Code::MempoolFull, "the mempool is full, and turns new transactions away");
     }
 }
@@ -75,17 +75,17 @@ fn can_vote(standing: &Standing) -> bool {
 /// pools that must keep turning.
 pub(crate) async fn watch(
     health: &Health,
-    shared: &Shared,
+    hub: &Hub,
     files: &OpenFiles,
     runtimes: &[(&'static str, Handle)],
 ) -> Infallible {
     let pulses =
         runtimes.iter().map(|(name, runtime)| Box::pin(probe(runtime, health.pulse(name))));
     tokio::select! {
-        never = tell_peers(shared) => never,
+        never = tell_peers(hub) => never,
         never = tell_log(health) => never,
-        never = files.watch(health, shared) => never,
-        never = history::watch(health, shared.network.shared(), &shared.store) => never,
+        never = files.watch(health, hub) => never,
+        never = history::watch(health, hub.network.shared(), &hub.store) => never,
         (never, ..) = futures::future::select_all(pulses) => never,
     }
 }
@@ -102,12 +102,12 @@ async fn probe(runtime: &Handle, pulse: Pulse) -> Infallible {
 }
 
 /// Peers must not count on the weight of a validator that cannot vote.
-async fn tell_peers(shared: &Shared) -> Infallible {
-    let mut standing = shared.standing.subscribe();
+async fn tell_peers(hub: &Hub) -> Infallible {
+    let mut standing = hub.standing.subscribe();
     loop {
         let can_vote = can_vote(&standing.borrow_and_update());
-        shared.network.set_voting(can_vote);
-        // The sender is in `shared`, so it outlives this.
+        hub.network.set_voting(can_vote);
+        // The sender is in `hub`, so it outlives this.
         let _ = standing.changed().await;
     }
 }
