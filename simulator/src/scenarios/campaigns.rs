@@ -70,5 +70,7 @@ fn the_attacks_go_unpunished_if_the_first_proof_keeps_its_place() {
 fn the_attacks_slow_the_chain_if_peers_can_cause_any_amount_of_checking() {
     let is_slowed =
         |found: &Violation| matches!(found, Violation::Slowed { .. } | Violation::Stalled { .. });
-    assert_finds(Rule::BoundedChecking, attack, is_slowed);
+    // A false certificate costs a pairing for each validator, so a small set can bear them.
+    let large = attacks::Options { validators: Some(16), ..attacks::Options::default() };
+    assert_finds(Rule::BoundedChecking, |base| attacks::run(&large, base), is_slowed);
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use fhs_consensus::{Block, Hash, Height, NetworkKey, Recipient, Transaction};
+use fhs_consensus::{Block, Hash, Height, NetworkKey, Recipient, SystemTransaction, Transaction};
 use fhs_driver::{Dialect, Input, Link, Outline};
 use rand::seq::SliceRandom;
 
@@ -57,7 +57,14 @@ impl World {
                 }
             }
             Packet::Transactions(transactions) => {
-                self.admit(id, &transactions, true);
+                let (system, plain): (Vec<_>, _) = transactions
+                    .into_iter()
+                    .partition(|it| SystemTransaction::is_system(it.bytes()));
+                for transaction in system.iter().flat_map(SystemTransaction::parse) {
+                    // It may have committed, or been overtaken, on its way here.
+                    let _ = self.submit_system(id, transaction);
+                }
+                self.admit(id, &plain, true);
                 self.settle(id);
             }
         }
