@@ -143,18 +143,18 @@ fn two_validators_with_no_link_get_each_others_proposals_from_the_rest() {
     cluster.nodes().iter().for_each(Node::start);
     cluster.nodes().iter().zip([2, 2, 3, 3]).for_each(|(node, count)| wait_peers(node, count));
     let load = cluster.load(&[2, 3], 50);
-    cluster.node(0).wait_height(40);
+    cluster.node(0).wait_height(100);
     cluster.rpc(1).wait_committed(&load.stop());
 
     let heights = 1..=cluster.assert_one_chain();
-    let blocks: Vec<_> = heights.map(|height| cluster.rpc(0).block(height)).collect();
-    let bytes_by = |proposer: &str| -> f64 {
-        let theirs = blocks.iter().filter(|block| block["proposer"] == proposer);
-        theirs.map(|block| block["size_bytes"].as_f64().unwrap()).sum()
-    };
-    // Node 0 could also fetch node 1's blocks, but those bytes would count as sync.
-    let relayed = received(cluster.node(0), "proposals") - bytes_by("node2") - bytes_by("node3");
-    assert!(bytes_by("node1") > 0.0 && relayed > bytes_by("node1") / 2.0, "{relayed}");
+    let theirs = heights.filter(|height| cluster.rpc(0).block(*height)["proposer"] == "node1");
+    // With no relay, node 0 would have had to ask for every one of node 1's blocks.
+    let (theirs, asked_for) =
+        (theirs.count(), cluster.node(0).metrics().get("fhs_sync_blocks_total"));
+    assert!(
+        asked_for < theirs as f64 / 2.0,
+        "it asked for {asked_for} blocks, and node 1 made {theirs}"
+    );
 }
 
 #[test]
