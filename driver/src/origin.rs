@@ -150,7 +150,7 @@ impl Origin {
         courier: &Courier,
     ) -> Option<Way> {
         let Outlook { circle, tempo, is_busy, .. } = *outlook;
-        let gap_ends_us = self.sealed_us + outlook.gap_us();
+        let gap_ends_us = self.sealed_us + outlook.batch_gap_us();
         if is_busy && !is_full && gap_ends_us > tempo.now.us {
             self.due_us = Some(gap_ends_us);
             return None;

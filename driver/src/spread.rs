@@ -45,12 +45,19 @@ pub(crate) struct Outlook<'a> {
 }
 
 impl Outlook<'_> {
-    /// The least time between our batches, or our reports, on a busy chain. Each validator then
+    /// The least time between our reports on a busy chain. Each validator then
     /// hears about as often from all the others together, however many they are, and no more
     /// often than a few times a view.
     pub(crate) fn gap_us(&self) -> u64 {
         let Tempo { beat_us, view_us, .. } = *self.tempo;
         (beat_us / 500 * self.circle.modern.len() as u64).max(view_us / 4).min(beat_us / 4)
+    }
+
+    /// A batch costs every validator some work, where a report costs one. So while the gap is short
+    /// beside a commit, batches get twice as much.
+    pub(crate) fn batch_gap_us(&self) -> u64 {
+        let gap_us = self.gap_us();
+        (2 * gap_us).min(self.tempo.beat_us / 40).max(gap_us)
     }
 }
 
