@@ -1,5 +1,5 @@
-//! Reproduces the figures in `docs/performance.md`. Every chain runs with default settings, unless
-//! the setting is what is being measured.
+//! Takes the loopback figures of `docs/performance.md`, and more. Every chain runs with default
+//! settings, unless the setting is what is being measured.
 
 mod evm;
 mod load;
@@ -57,13 +57,13 @@ pub(crate) struct Arguments {
     #[arg(value_enum)]
     figures: Vec<Figure>,
     /// How long each load lasts
-    #[arg(long, default_value_t = 8)]
+    #[arg(long, default_value_t = 20)]
     seconds: u64,
     /// Headline figures are the median of this many runs
     #[arg(long, default_value_t = 3)]
     runs: usize,
     /// Where the curve's plot goes
-    #[arg(long, default_value = "docs/images/latency-throughput.svg")]
+    #[arg(long, default_value = "target/latency-throughput.svg")]
     plot: PathBuf,
     /// The binary under test [default: the one beside this program]
     #[arg(long)]
