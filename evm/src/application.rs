@@ -19,7 +19,7 @@ use crate::memo::Memo;
 use crate::outcome::MAX_REVERT_BYTES;
 use crate::state::{self, Account, Gas, Role, Rules};
 use crate::transaction::Signed;
-use crate::{MAX_TRANSACTION_GAS, Outcome, Settings};
+use crate::{MAX_TRANSACTION_GAS, Outcome, Settings, recovery};
 
 /// More than a mempool holds by default, and as many as fit a table of 2^18 slots.
 const REMEMBERED_SENDERS: usize = 229_376;
@@ -179,12 +179,24 @@ impl Application for Evm {
     }
 
     fn authenticate(&self, _: &Hash, transactions: &[&Transaction]) -> Vec<Result<(), Rejection>> {
-        let check = |transaction: &&Transaction| match Approved::parse(transaction.bytes()) {
-            // Its approvals are checked against the epoch that it runs in.
-            Some(approved) => approved.map(drop),
-            None => self.sender(transaction, &Signed::parse(transaction.bytes())?).map(drop),
+        let (mut places, mut seals) = (Vec::new(), Vec::new());
+        let check = |(place, transaction): (usize, &&Transaction)| {
+            // A change's approvals are checked against the epoch that it runs in.
+            if let Some(approved) = Approved::parse(transaction.bytes()) {
+                return approved.map(drop);
+            }
+            if self.senders.lock().get(&transaction.hash()).is_none() {
+                seals.push(Signed::parse(transaction.bytes())?.seal());
+                places.push(place);
+            }
+            Ok(())
         };
-        transactions.iter().map(check).collect()
+        let mut verdicts = Vec::from_iter(transactions.iter().enumerate().map(check));
+        let (signers, mut senders) = (recovery::signers(&seals), self.senders.lock());
+        for (place, signer) in places.into_iter().zip(signers) {
+            verdicts[place] = signer.map(|it| senders.insert(transactions[place].hash(), it, 1));
+        }
+        verdicts
     }
 
     fn recover_sequence(&self, transaction: &Transaction) -> Option<(fhs_genesis::Address, u64)> {

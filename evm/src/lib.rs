@@ -13,6 +13,7 @@ mod import;
 mod machine;
 mod memo;
 mod outcome;
+mod recovery;
 pub mod rpc;
 mod settings;
 pub mod state;

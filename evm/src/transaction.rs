@@ -1,18 +1,16 @@
-//! Ethereum's signed transactions: reading them, finding their senders, and making them.
+//! Ethereum's signed transactions: reading them, and making them.
 
 use alloy_consensus::transaction::{RlpEcdsaDecodableTx, RlpEcdsaEncodableTx};
 use alloy_consensus::{SignableTransaction, TxEip1559, TxEip2930, TxLegacy};
-use alloy_primitives::{Address, B256, Bytes, Signature, TxKind, U256, uint};
+use alloy_primitives::{Address, B256, Bytes, Signature, TxKind, U256};
 use fhs_consensus::Transaction;
 use fhs_ledger::Rejection;
 use revm::context::TxEnv;
-use secp256k1::ecdsa::{RecoverableSignature, RecoveryId};
-use secp256k1::{Message, PublicKey, SECP256K1, SecretKey};
+use secp256k1::ecdsa::RecoveryId;
+use secp256k1::{Message, SECP256K1, SecretKey};
 
 use crate::fault::Fault;
-
-/// Half the curve's order. EIP-2 refuses a higher `s`, which anyone could make from the lower one.
-const MAX_S: U256 = uint!(0x7fffffffffffffffffffffffffffffff5d576e7357a4501ddfe92f46681b20a0_U256);
+use crate::recovery::{Seal, address_of};
 
 /// A legacy, access-list or EIP-1559 transaction, taken apart.
 pub(crate) struct Signed {
@@ -44,16 +42,12 @@ impl Signed {
         }
     }
 
-    /// Finds the sender, which costs more than all else that a transfer needs.
+    pub(crate) fn seal(&self) -> Seal {
+        Seal { signature: self.signature, hash: self.unsigned.signature_hash() }
+    }
+
     pub(crate) fn recover(&self) -> Result<Address, Rejection> {
-        let id = if self.signature.v() { RecoveryId::One } else { RecoveryId::Zero };
-        let message = Message::from_digest(self.unsigned.signature_hash().0);
-        let key = RecoverableSignature::from_compact(&self.signature.as_bytes()[..64], id)
-            .and_then(|signature| SECP256K1.recover_ecdsa(message, &signature));
-        match key {
-            Ok(key) if self.signature.s() <= MAX_S => Ok(address_of(&key)),
-            _ => Err(Rejection::BadSignature),
-        }
+        self.seal().signer()
     }
 
     /// The most that it can take from its sender.
@@ -82,10 +76,6 @@ impl Signed {
             authorization_list: Vec::new(),
         }
     }
-}
-
-fn address_of(key: &PublicKey) -> Address {
-    Address::from_raw_public_key(&key.serialize_uncompressed()[1..])
 }
 
 /// What an EIP-1559 transaction asks for. It offers no tip.
