@@ -55,11 +55,11 @@ fn decode(multiples: &[Multiple], d: &Coordinate) -> Option<[(Point, [Number; LA
     let (one, without_sign) = (Element::small(1), |[a, b, c, d]: Number| [a, b, c, d << 1 >> 1]);
     let ys = rows.map(|row| Element::new(row.map(|it| without_sign(number(&it.point)))));
     // x² = u / v, and u·(uv)^ROOT is then a root of that or of its negative.
-    let ratios = ys.map(|y| y.mul(&y)).map(|yy| (yy.sub(&one), yy.mul(d).add(&one)));
+    let ratios = ys.map(|y| y.square()).map(|yy| (yy.sub(&one), yy.mul(d).add(&one)));
     let powers = Element::powers(ratios.map(|(u, v)| u.mul(&v)), ROOT);
     let term = |row: usize| {
         let ((u, v), y) = (ratios[row], ys[row]);
-        let is_root = |x: &Coordinate| x.mul(x).mul(&v).equals(&u);
+        let is_root = |x: &Coordinate| x.square().mul(&v).equals(&u);
         let x = u.mul(&powers[row]);
         let x = x.mul(&Element::new([ROOT_OF_MINUS_ONE; LANES])).replaced(is_root(&x), &x);
         let x = x.with_parity(mask(rows[row].map(|it| it.point[31] >= 0x80)));

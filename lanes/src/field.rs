@@ -28,8 +28,15 @@ pub(crate) struct Element<P>([__m512i; LIMBS], PhantomData<P>);
 
 #[inline]
 #[target_feature(enable = "avx512ifma,avx512dq")]
-fn splat(word: u64) -> __m512i {
+pub(crate) fn splat(word: u64) -> __m512i {
     _mm512_set1_epi64(word as i64)
+}
+
+#[inline]
+#[target_feature(enable = "avx512ifma,avx512dq")]
+pub(crate) fn vector(words: [u64; LANES]) -> __m512i {
+    let [a, b, c, d, e, f, g, h] = words.map(u64::cast_signed);
+    _mm512_setr_epi64(a, b, c, d, e, f, g, h)
 }
 
 /// The lowest `bits` of each lane, and the rest.
@@ -49,6 +56,14 @@ fn ripple(limbs: &mut [__m512i]) {
     }
 }
 
+/// Adds `a·b` at a limb's place.
+#[inline]
+#[target_feature(enable = "avx512ifma,avx512dq")]
+fn add_product(sum: &mut [__m512i], place: usize, a: __m512i, b: __m512i) {
+    sum[place] = _mm512_madd52lo_epu64(sum[place], a, b);
+    sum[place + 1] = _mm512_madd52hi_epu64(sum[place + 1], a, b);
+}
+
 impl<P: Prime> Element<P> {
     /// Each number must be below `2^(208 + TOP_BITS)`.
     #[target_feature(enable = "avx512ifma,avx512dq")]
@@ -56,11 +71,8 @@ impl<P: Prime> Element<P> {
         let limbs = numbers.map(|[a, b, c, d]| {
             [a, a >> 52 | b << 12, b >> 40 | c << 24, c >> 28 | d << 36, d >> 16]
         });
-        let vector = |index: usize| {
-            let [a, b, c, d, e, f, g, h] = limbs.map(|limbs| (limbs[index] & LIMB_MASK) as i64);
-            _mm512_setr_epi64(a, b, c, d, e, f, g, h)
-        };
-        Self(std::array::from_fn(vector), PhantomData)
+        let limb = |index: usize| vector(limbs.map(|limbs| limbs[index] & LIMB_MASK));
+        Self(std::array::from_fn(limb), PhantomData)
     }
 
     /// The same small number in every lane.
@@ -146,7 +158,7 @@ impl<P: Prime> Element<P> {
     #[inline]
     #[target_feature(enable = "avx512ifma,avx512dq")]
     pub(crate) fn swapped(&self, distance: u64) -> Self {
-        let order = _mm512_xor_si512(_mm512_setr_epi64(0, 1, 2, 3, 4, 5, 6, 7), splat(distance));
+        let order = _mm512_xor_si512(vector([0, 1, 2, 3, 4, 5, 6, 7]), splat(distance));
         Self(self.0.map(|limb| _mm512_permutexvar_epi64(order, limb)), PhantomData)
     }
 
@@ -187,21 +199,37 @@ impl<P: Prime> Element<P> {
     #[inline]
     #[target_feature(enable = "avx512ifma,avx512dq")]
     pub(crate) fn mul(&self, other: &Self) -> Self {
-        /// Adds `a·b` at a limb's place.
-        #[inline]
-        #[target_feature(enable = "avx512ifma,avx512dq")]
-        fn add_product(sum: &mut [__m512i], place: usize, a: __m512i, b: __m512i) {
-            sum[place] = _mm512_madd52lo_epu64(sum[place], a, b);
-            sum[place + 1] = _mm512_madd52hi_epu64(sum[place + 1], a, b);
-        }
-
-        // No limb passes 2^56 here, and the last stays below 2^47.
         let mut product = [splat(0); 2 * LIMBS];
         for i in 0..LIMBS {
             for j in 0..LIMBS {
                 add_product(&mut product, i + j, self.0[i], other.0[j]);
             }
         }
+        Self::reduced(product)
+    }
+
+    #[inline]
+    #[target_feature(enable = "avx512ifma,avx512dq")]
+    pub(crate) fn square(&self) -> Self {
+        let mut product = [splat(0); 2 * LIMBS];
+        for i in 0..LIMBS {
+            for j in 0..i {
+                add_product(&mut product, i + j, self.0[i], self.0[j]);
+            }
+        }
+        for limb in &mut product {
+            *limb = _mm512_add_epi64(*limb, *limb);
+        }
+        for i in 0..LIMBS {
+            add_product(&mut product, 2 * i, self.0[i], self.0[i]);
+        }
+        Self::reduced(product)
+    }
+
+    /// No limb of a product passes 2^56, and the last stays below 2^47.
+    #[inline]
+    #[target_feature(enable = "avx512ifma,avx512dq")]
+    fn reduced(mut product: [__m512i; 2 * LIMBS]) -> Self {
         ripple(&mut product[LIMBS..]);
         // 2^260 is this much, which is below 2^38. What spills into a sixth limb is below 2^33.
         let wrap = splat(P::GAP << (LIMB_BITS - P::TOP_BITS));
@@ -230,7 +258,9 @@ impl<P: Prime> Element<P> {
         let mut powers = table[0];
         for place in (0..64).rev() {
             for _ in 0..4 {
-                powers = mul(powers, &powers);
+                for power in &mut powers {
+                    *power = power.square();
+                }
             }
             powers = mul(powers, &table[(exponent[place / 16] >> (place % 16 * 4)) as usize % 16]);
         }
@@ -290,12 +320,13 @@ mod tests {
         let p = (BigUint::from(1u8) << (208 + P::TOP_BITS)) - P::GAP;
         for round in 0..20_000 {
             let (x, y, odd) = (extreme::<P>(rng), extreme::<P>(rng), rng.random());
-            let results = [x.add(&y), x.sub(&y), x.mul(&y), x.times(255), x.with_parity(odd)];
+            let results =
+                [x.add(&y), x.sub(&y), x.mul(&y), x.square(), x.times(255), x.with_parity(odd)];
             let (numbers, equal) = (x.numbers(), x.equals(&y));
             for lane in 0..LANES {
                 let (a, b) = (value(&x, lane) % &p, value(&y, lane) % &p);
                 let signed = if a.bit(0) == (odd >> lane & 1 == 1) { a.clone() } else { &p - &a };
-                let expected = [&a + &b, &a + &p - &b, &a * &b, &a * 255u8, signed];
+                let expected = [&a + &b, &a + &p - &b, &a * &b, &a * &a, &a * 255u8, signed];
                 assert_eq!(results.map(|it| value(&it, lane) % &p), expected.map(|it| it % &p));
                 assert_eq!((whole(numbers[lane]), equal >> lane & 1 == 1), (a.clone(), a == b));
                 assert_eq!(value(&Element::<P>::new(numbers), lane), a);

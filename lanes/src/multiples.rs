@@ -6,7 +6,7 @@
 
 use std::arch::x86_64::*;
 
-use crate::field::{Element, Mask, Prime};
+use crate::field::{Element, Mask, Prime, splat, vector};
 use crate::{LANES, Number};
 
 /// A number's 64 hex digits, each from −8 to 7, and what the last one carries.
@@ -26,22 +26,31 @@ pub(crate) struct Group<P, const N: usize, Add, Double, Negate> {
 struct Term<P, const N: usize> {
     /// The point, up to eight times.
     table: [Point<P, N>; 8],
-    /// For each place, lowest first, a byte for each lane.
-    digits: [i64; DIGITS],
+    /// The scalar plus 0x88…8, by words. Each of its hex digits, less 8, is a digit of the scalar.
+    biased: [__m512i; 5],
+    /// How many digits the longest lane needs.
+    length: usize,
 }
 
-fn digits(scalars: &[Number; LANES]) -> [i64; DIGITS] {
-    let mut digits = [[0; LANES]; DIGITS];
-    for (lane, scalar) in scalars.iter().enumerate() {
-        let mut carry = 0;
-        for (place, digits) in digits.iter_mut().enumerate() {
-            let word = scalar.get(place / 16).unwrap_or(&0);
-            let digit = (word >> (place % 16 * 4)) as u8 % 16 + carry;
-            carry = u8::from(digit >= 8);
-            digits[lane] = digit.wrapping_sub(16 * carry);
-        }
-    }
-    digits.map(i64::from_le_bytes)
+#[target_feature(enable = "avx512ifma,avx512dq")]
+fn biased(scalars: &[Number; LANES]) -> [__m512i; 5] {
+    let words = scalars.map(|scalar| {
+        let mut carry = false;
+        std::array::from_fn::<_, 5, _>(|index| {
+            let word;
+            (word, carry) = scalar.get(index).unwrap_or(&0).carrying_add(u64::MAX / 15 * 8, carry);
+            word
+        })
+    });
+    std::array::from_fn(|index| vector(words.map(|words| words[index])))
+}
+
+/// Each lane's digit at a place.
+#[inline]
+#[target_feature(enable = "avx512ifma,avx512dq")]
+fn digits(biased: &[__m512i; 5], place: usize) -> __m512i {
+    let shifted = _mm512_srlv_epi64(biased[place / 16], splat(place as u64 % 16 * 4));
+    _mm512_sub_epi64(_mm512_and_si512(shifted, splat(15)), splat(8))
 }
 
 impl<P: Prime, const N: usize, Add, Double, Negate> Group<P, N, Add, Double, Negate>
@@ -58,16 +67,21 @@ where
             for index in 1..table.len() {
                 table[index] = (self.add)(&table[index - 1], point);
             }
-            Term { table, digits: digits(scalars) }
+            let biased = biased(scalars);
+            let is_used = |place| _mm512_cmpneq_epi64_mask(digits(&biased, place), splat(0)) != 0;
+            Term {
+                table,
+                biased,
+                length: (0..DIGITS).rposition(is_used).map_or(0, |last| last + 1),
+            }
         };
         let terms = Vec::from_iter(terms.iter().map(prepare));
-        let is_unused = |place: &usize| terms.iter().all(|term| term.digits[*place] == 0);
         let mut sum = self.identity;
-        for place in (0..DIGITS).rev().skip_while(is_unused) {
+        for place in (0..terms.iter().map(|term| term.length).max().unwrap_or(0)).rev() {
             for _ in 0..4 {
                 sum = (self.double)(&sum);
             }
-            for term in terms.iter().filter(|term| term.digits[place] != 0) {
+            for term in terms.iter().filter(|term| place < term.length) {
                 sum = (self.add)(&sum, &self.pick(term, place));
             }
         }
@@ -78,12 +92,11 @@ where
     #[inline]
     #[target_feature(enable = "avx512ifma,avx512dq")]
     fn pick(&self, term: &Term<P, N>, place: usize) -> Point<P, N> {
-        let digits = _mm512_cvtepi8_epi64(_mm_cvtsi64_si128(term.digits[place]));
+        let digits = digits(&term.biased, place);
         let mut picked = self.identity;
         for (index, coordinate) in picked.iter_mut().enumerate() {
             for (size, multiple) in (1..).zip(&term.table) {
-                let lanes =
-                    _mm512_cmpeq_epi64_mask(_mm512_abs_epi64(digits), _mm512_set1_epi64(size));
+                let lanes = _mm512_cmpeq_epi64_mask(_mm512_abs_epi64(digits), splat(size));
                 *coordinate = coordinate.replaced(lanes, &multiple[index]);
             }
         }

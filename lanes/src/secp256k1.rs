@@ -44,7 +44,7 @@ fn add([x1, y1, z1]: &Point, [x2, y2, z2]: &Point) -> Point {
 
 #[target_feature(enable = "avx512ifma,avx512dq")]
 fn double([x, y, z]: &Point) -> Point {
-    let (yy, zz, xy, yz) = (y.mul(y), z.mul(z), x.mul(y), y.mul(z));
+    let (yy, zz, xy, yz) = (y.square(), z.square(), x.mul(y), y.mul(z));
     let (difference, yy8, zz) = (yy.sub(&zz.times(9 * B)), yy.times(8), zz.times(3 * B));
     [xy.times(2).mul(&difference), difference.mul(&yy.add(&zz)).add(&yy8.mul(&zz)), yy8.mul(&yz)]
 }
@@ -52,7 +52,7 @@ fn double([x, y, z]: &Point) -> Point {
 /// What y² is on the curve.
 #[target_feature(enable = "avx512ifma,avx512dq")]
 fn y_squared(x: &Coordinate) -> Coordinate {
-    x.mul(x).mul(x).add(&Element::small(B.into()))
+    x.square().mul(x).add(&Element::small(B.into()))
 }
 
 #[target_feature(enable = "avx512ifma,avx512dq")]
@@ -60,7 +60,7 @@ pub(crate) fn combine(combinations: &[Combination; LANES]) -> [Option<[Number; 2
     let (zero, one) = (Element::small(0), Element::small(1));
     let x = Element::new(combinations.map(|it| it.x));
     let [y] = Element::powers([y_squared(&x)], ROOT);
-    let is_point = y.mul(&y).equals(&y_squared(&x));
+    let is_point = y.square().equals(&y_squared(&x));
     let y = y.with_parity(mask(combinations.map(|it| it.is_odd)));
 
     let [gx, gy] = GENERATOR.map(|number| Element::new([number; LANES]));
@@ -78,7 +78,7 @@ pub(crate) fn combine(combinations: &[Combination; LANES]) -> [Option<[Number; 2
     let [inverse] = Element::powers([z], INVERSE);
     let (x, y) = (x.mul(&inverse), y.mul(&inverse));
     // Infinity comes out as (0, 0), off the curve. So, all but surely, would a slip in a carry.
-    let is_good = is_point & y.mul(&y).equals(&y_squared(&x));
+    let is_good = is_point & y.square().equals(&y_squared(&x));
     let (x, y) = (x.numbers(), y.numbers());
     std::array::from_fn(|lane| (is_good >> lane & 1 == 1).then_some([x[lane], y[lane]]))
 }
