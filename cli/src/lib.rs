@@ -33,6 +33,7 @@ mod init;
 mod input;
 mod key;
 mod logging;
+mod memory;
 mod output;
 mod passphrase;
 pub mod plugin;

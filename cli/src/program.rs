@@ -63,6 +63,7 @@ impl Program {
     /// If the program has no application.
     pub fn run(self) -> ! {
         assert!(!self.plugins.is_empty(), "a program needs an application");
+        crate::memory::keep_freed_memory();
         let parser = self.parser();
         let parsed = parser.clone().try_get_matches();
         let (cli, flags) = match parsed.and_then(|it| Ok((Cli::from_arg_matches(&it)?, it))) {
