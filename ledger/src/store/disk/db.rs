@@ -50,7 +50,9 @@ impl Db {
             let options = tuning::family(family, &cache, &oldest)?;
             families.push(ColumnFamilyDescriptor::new(family.name(), options));
         }
-        let (options, path) = (tuning::database(max_open_files)?, directory.database());
+        let writes_directly = !is_read_only && tuning::allows_direct_writes(directory.path());
+        let (options, path) =
+            (tuning::database(max_open_files, writes_directly)?, directory.database());
         let rocks = match is_read_only {
             true => DB::open_cf_descriptors_read_only(&options, path, families, false)?,
             false => DB::open_cf_descriptors(&options, path, families)?,

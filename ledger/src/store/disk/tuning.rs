@@ -1,5 +1,6 @@
 //! RocksDB's settings.
 
+use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -16,7 +17,19 @@ use crate::store::error::Result;
 pub(super) const BLOCK_CACHE_BYTES: usize = 24 << 20;
 pub(super) const MAX_OPEN_FILES: usize = 256;
 
-pub(super) fn database(max_open_files: usize) -> Result<Options> {
+/// Whether files in `folder` can be written past the page cache. Not every file system allows it.
+#[cfg(target_os = "linux")]
+pub(super) fn allows_direct_writes(folder: &Path) -> bool {
+    use rustix::fs::{Mode, OFlags, open};
+    open(folder, OFlags::TMPFILE | OFlags::WRONLY | OFlags::DIRECT, Mode::RUSR).is_ok()
+}
+
+#[cfg(not(target_os = "linux"))]
+pub(super) fn allows_direct_writes(_: &Path) -> bool {
+    false
+}
+
+pub(super) fn database(max_open_files: usize, writes_directly: bool) -> Result<Options> {
     // Space set aside for the log would dwarf all that an idle node writes.
     let mut options = Options::default().get_options_from_string("allow_fallocate=false")?;
     options.create_if_missing(true);
@@ -29,6 +42,9 @@ pub(super) fn database(max_open_files: usize) -> Result<Options> {
     options.set_max_background_jobs(4);
     // A vote's sync must not find a whole file waiting to be written out ahead of it.
     options.set_bytes_per_sync(1 << 20);
+    // Few blocks are read back soon, and finding the page cache room for them all costs a busy node
+    // a tenth of its time.
+    options.set_use_direct_io_for_flush_and_compaction(writes_directly);
     options.set_avoid_unnecessary_blocking_io(true);
     options.set_enable_write_thread_adaptive_yield(false);
     options.set_allow_concurrent_memtable_write(false);
