@@ -106,6 +106,10 @@ pub trait Application: Send + Sync + 'static {
         touched: &mut Vec<Address>,
     ) -> Receipt;
 
+    /// Tells `note` of a few keys that executing `transaction` will probably read. A node fetches a
+    /// whole block's together, which is quicker than one by one. A wrong guess only costs time.
+    fn foresee(&self, _transaction: &Transaction, _note: &mut dyn FnMut(&[u8])) {}
+
     /// Starts on a block, even an empty one. The default hands each of its transactions to
     /// [`execute`](Self::execute).
     ///

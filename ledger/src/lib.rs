@@ -11,6 +11,7 @@
 pub mod accounts;
 mod application;
 mod description;
+mod digest_map;
 mod execution;
 mod log;
 pub mod proof;
@@ -26,6 +27,8 @@ use std::sync::Arc;
 
 pub use application::{Account, Application, Context, Envelope, State, StateRead};
 pub use description::Description;
+#[doc(hidden)]
+pub use digest_map::{DigestMap, to_warm};
 pub use execution::{BlockExecution, Details, Output};
 pub use log::Log;
 pub use proof::LightClient;

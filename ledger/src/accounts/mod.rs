@@ -65,6 +65,16 @@ impl Application for Accounts {
         execute(context, state, transaction.bytes(), touched).unwrap_or_else(Receipt::from)
     }
 
+    fn foresee(&self, transaction: &Transaction, note: &mut dyn FnMut(&[u8])) {
+        let Ok(Signed { sender, unsigned, .. }) = Signed::parse(transaction.bytes()) else {
+            return;
+        };
+        note(&account_key(&sender));
+        if let Call::Transfer { to, .. } = unsigned.call {
+            note(&account_key(&to));
+        }
+    }
+
     fn describe(&self, transaction: &Transaction) -> Option<Description> {
         let Signed { sender, unsigned, .. } = Signed::parse(transaction.bytes()).ok()?;
         let description = match unsigned.call {

@@ -1,6 +1,7 @@
 //! Reads and updates the tree, wherever its nodes are kept.
 
 use std::borrow::Cow;
+use std::hint::black_box;
 use std::ops::ControlFlow;
 use std::sync::{Arc, LazyLock};
 
@@ -8,6 +9,7 @@ use fhs_consensus::Hash;
 
 use super::node::{BRANCH, BUCKET, CHILD_BYTES, FAN_OUT, LEAF_BYTES, Leaf, Shape, digit, find};
 use super::proof::TreeProof;
+use crate::digest_map::in_order;
 
 /// A bucket of this size takes about as long to hash as three branches. Larger ones would slow
 /// each update; smaller ones would spend more memory on nodes than on leaves.
@@ -15,6 +17,8 @@ const MAX_BUCKET_LEAVES: usize = 24;
 
 /// To go deeper, 25 keys would need hashes that share their first 120 bits.
 const MAX_DEPTH: usize = 30;
+
+const CACHE_LINE_BYTES: usize = 64;
 
 /// What follows the key's hash in a leaf: a short value, or a long one's hash.
 pub(crate) type Content = [u8; LEAF_BYTES - 32];
@@ -171,6 +175,46 @@ pub(crate) fn get<N: Nodes>(nodes: &N, key_hash: &Hash) -> Result<Option<Leaf>, 
     descend(nodes, key_hash, |_| {})
 }
 
+/// Brings nodes into the processor's cache together, so that their waits for memory overlap.
+fn warm(nodes: &[Cow<'_, Node>]) {
+    let lines = nodes.iter().flat_map(|node| node.bytes().iter().step_by(CACHE_LINE_BYTES));
+    black_box(lines.fold(0, |all, byte| all ^ byte));
+}
+
+/// [`get`] for key hashes in ascending order. It goes down a whole level at a time.
+pub(crate) fn get_all<N: Nodes>(
+    nodes: &N,
+    key_hashes: &[Hash],
+) -> Result<Vec<Option<Leaf>>, N::Error> {
+    let mut found = vec![None; key_hashes.len()];
+    let root = (Path::ROOT, key_hashes, &mut found[..]);
+    let mut level = Vec::from_iter(Some(root).filter(|_| !key_hashes.is_empty()));
+    while !level.is_empty() {
+        let read =
+            level.iter().map(|(path, ..)| nodes.node(*path)).collect::<Result<Vec<_>, _>>()?;
+        warm(&read);
+        for ((path, key_hashes, mut found), node) in
+            std::mem::take(&mut level).into_iter().zip(read)
+        {
+            let digit_of = |key_hash: &Hash| digit(&key_hash.0, path.depth());
+            match node.shape() {
+                Shape::Bucket(leaves) => {
+                    found.iter_mut().zip(key_hashes).for_each(|(it, key)| *it = find(leaves, key));
+                }
+                Shape::Branch(children) => {
+                    for group in key_hashes.chunk_by(|a, b| digit_of(a) == digit_of(b)) {
+                        let (digit, theirs) =
+                            (digit_of(&group[0]), found.split_off_mut(..group.len()));
+                        let theirs = theirs.filter(|_| children[digit][32] > 0);
+                        level.extend(theirs.map(|theirs| (path.child(digit), group, theirs)));
+                    }
+                }
+            }
+        }
+    }
+    Ok(found)
+}
+
 /// The proof for `key_hash`, and its leaf.
 pub(crate) fn prove<N: Nodes>(
     nodes: &N,
@@ -241,9 +285,13 @@ impl<N: Nodes> Update<'_, N> {
         let first_replaced = self.replaced.len();
         let mut children = [[0; CHILD_BYTES]; FAN_OUT];
         children.copy_from_slice(old);
-        for group in edits.chunk_by(|a, b| digit_of(a) == digit_of(b)) {
+        let groups = edits.chunk_by(|a, b| digit_of(a) == digit_of(b));
+        let edited =
+            groups.clone().map(|group| child_of(self.nodes, path, old, digit_of(&group[0])));
+        let edited = edited.collect::<Result<Vec<_>, _>>()?;
+        warm(&edited);
+        for (group, child) in groups.zip(edited) {
             let digit = digit_of(&group[0]);
-            let child = child_of(self.nodes, path, old, digit)?;
             children[digit] = self.apply(path.child(digit), &child, group)?;
         }
         if usize::from(count(&children)) > MAX_BUCKET_LEAVES {
@@ -299,7 +347,9 @@ fn merge(
 ) -> Vec<[u8; LEAF_BYTES]> {
     merged.clear();
     for (key_hash, edited) in edits {
-        let (below, rest) = leaves.split_at(leaves.partition_point(|l| l[..32] < key_hash.0[..]));
+        let is_below =
+            |leaf: &[u8; LEAF_BYTES]| in_order(&Hash(leaf.as_chunks().0[0]), key_hash).is_lt();
+        let (below, rest) = leaves.split_at(leaves.partition_point(is_below));
         merged.extend_from_slice(below);
         merged.extend(edited.map(|leaf| leaf.0));
         let is_present = rest.first().is_some_and(|leaf| leaf[..32] == key_hash.0);

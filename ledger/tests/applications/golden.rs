@@ -239,7 +239,9 @@ fn the_executor_reaches_the_same_results() {
     for step in &chain.0[1..] {
         let block = Committed { block: Arc::new(step.block().clone()), state: step.chain.clone() };
         executor
-            .commit(&Commit { blocks: vec![block], proof: step.finality() }, |_| false)
+            .commit(&Commit { blocks: vec![block], proof: step.finality() }, |it| {
+                vec![false; it.len()]
+            })
             .unwrap();
     }
     for step in &chain.0 {

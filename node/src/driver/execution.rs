@@ -50,7 +50,8 @@ impl Execution {
             pulse.beat();
             let is_cut = crate::halt::trim(&mut job.commit, self.halt_height);
             let mempool = &self.hub.mempool;
-            let report = self.executor.commit(&job.commit, |hash| mempool.is_verified(hash))?;
+            let report =
+                self.executor.commit(&job.commit, |hashes| mempool.are_verified(hashes))?;
             mempool.read_work_limit();
             for executed in &report.blocks {
                 mempool.settle(&executed.block, &executed.receipts);

@@ -3,14 +3,24 @@
 use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 
-use fhs_consensus::{Block, Hash};
+use fhs_consensus::{Block, Hash, Transaction};
 use fhs_genesis::Address;
+use fhs_ledger::{DigestMap, to_warm};
 
 /// A block on its way to execution.
 pub(super) struct Flight {
     pub(super) block: Arc<Block>,
+    /// Of all its transactions.
+    pub(super) hashes: Vec<Hash>,
     /// The sender and nonce of each transaction that has them, with its position in the body.
     pub(super) sequences: Vec<(usize, Address, u64)>,
+}
+
+impl Flight {
+    pub(super) fn new(block: &Arc<Block>, sequences: Vec<(usize, Address, u64)>) -> Self {
+        let hashes = block.body().all().map(Transaction::hash).collect();
+        Self { block: block.clone(), hashes, sequences }
+    }
 }
 
 /// Oldest first; the committed ones lead.
@@ -18,7 +28,7 @@ pub(super) struct Flight {
 pub(super) struct Flights {
     flights: VecDeque<Flight>,
     committed: usize,
-    hashes: foldhash::HashSet<Hash>,
+    hashes: DigestMap<()>,
     /// Senders and nonces as the blocks claim them: their signatures may not have been checked.
     /// Anyone can choose these keys, so they need the standard hasher.
     nonces: HashSet<(Address, u64)>,
@@ -26,7 +36,11 @@ pub(super) struct Flights {
 
 impl Flights {
     pub(super) fn holds(&self, hash: &Hash) -> bool {
-        self.hashes.contains(hash)
+        self.hashes.holds(hash)
+    }
+
+    pub(super) fn warm(&self, hashes: &[Hash]) {
+        self.hashes.warm(hashes);
     }
 
     /// The first of `sender`'s nonces, from `nonce` on, that no block in flight claims.
@@ -47,7 +61,10 @@ impl Flights {
     }
 
     pub(super) fn push(&mut self, flight: Flight) {
-        self.hashes.extend(flight.block.body().all().map(|tx| tx.hash()));
+        for (position, hash) in flight.hashes.iter().enumerate() {
+            self.warm(to_warm(&flight.hashes, position));
+            self.hashes.insert(*hash, ());
+        }
         self.nonces.extend(flight.sequences.iter().map(|&(_, sender, nonce)| (sender, nonce)));
         self.flights.push_back(flight);
     }
@@ -72,8 +89,9 @@ impl Flights {
     pub(super) fn land(&mut self) -> Option<Flight> {
         self.committed = self.committed.checked_sub(1)?;
         let flight = self.flights.pop_front()?;
-        for transaction in flight.block.body().all() {
-            self.hashes.remove(&transaction.hash());
+        for (position, hash) in flight.hashes.iter().enumerate() {
+            self.warm(to_warm(&flight.hashes, position));
+            self.hashes.remove(hash);
         }
         for &(_, sender, nonce) in &flight.sequences {
             self.nonces.remove(&(sender, nonce));
@@ -83,7 +101,7 @@ impl Flights {
 
     /// Derives the indexes anew, since [`Flights::land`] also clears what a later block repeats.
     pub(super) fn reindex(&mut self) {
-        self.hashes.clear();
+        self.hashes = DigestMap::default();
         self.nonces.clear();
         for flight in std::mem::take(&mut self.flights) {
             self.push(flight);

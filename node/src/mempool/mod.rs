@@ -96,9 +96,10 @@ impl Mempool {
         let mut refuse = |at: usize, refusal| verdicts[at] = Admission::Refused(refusal);
 
         let mut candidates: Vec<Candidate> = Vec::with_capacity(offers.len());
+        let hashes = Vec::from_iter(offers.iter().map(|offer| offer.transaction.hash()));
         let mut pool = self.lock();
-        for (at, &offer) in offers.iter().enumerate() {
-            let hash = offer.transaction.hash();
+        pool.warm(&hashes);
+        for (at, (&offer, hash)) in offers.iter().zip(hashes).enumerate() {
             // What a client sends is kept even if a block holds it, as that block may be abandoned.
             let is_carried = offer.provenance == Provenance::Carried;
             if pool.claim(&hash, offer.provenance) || (is_carried && pool.is_in_flight(&hash)) {
@@ -140,6 +141,11 @@ impl Mempool {
                 true => state.transactions(&hashes.collect::<Vec<_>>()),
                 false => Vec::new(),
             };
+            state.warm(|rehearsal| {
+                for (sender, _) in batch.iter().filter_map(|(.., envelope)| envelope.sequence) {
+                    self.application.account(rehearsal, &sender);
+                }
+            });
             let check = |(position, (_, offer, envelope)): (usize, &Candidate)| {
                 let earlier = included.get(position).and_then(Option::as_ref);
                 if earlier.is_some_and(|earlier| earlier.receipt.had_effect()) {
@@ -168,9 +174,9 @@ impl Mempool {
         }
     }
 
-    /// Whether we have checked this transaction's signature.
-    pub(crate) fn is_verified(&self, hash: &Hash) -> bool {
-        self.lock().holds(hash)
+    /// Whether we have checked each of these transactions' signatures.
+    pub(crate) fn are_verified(&self, hashes: &[Hash]) -> Vec<bool> {
+        self.lock().holds(hashes)
     }
 
     pub(crate) fn is_empty(&self) -> bool {

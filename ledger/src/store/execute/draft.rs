@@ -7,7 +7,6 @@ use fhs_consensus::{
     Transaction, encode,
 };
 use fhs_genesis::Address;
-use foldhash::HashSet;
 use parking_lot::RwLock;
 
 use super::working::WorkingState;
@@ -17,9 +16,9 @@ use crate::store::disk::{BlockInfo, Change, Family, Part, Roots, meta};
 use crate::store::error::{Result, StoreError};
 use crate::store::handle::Store;
 use crate::store::tables::{
-    Effects, Layer, Overlay, StateVersion, Tables, Taken, Undo, aliases, taken_key,
+    Effects, Included, Layer, Overlay, StateVersion, Tables, Taken, Undo, aliases, taken_key,
 };
-use crate::{Application, Context, Details, Output, Receipt, Rejection};
+use crate::{Application, Context, Details, DigestMap, Output, Receipt, Rejection};
 
 /// A commit may hold hundreds of blocks, and tiny transactions can have large outputs. So a block's
 /// go to disk at once if they pass this size. Nobody reads them before the rest is there.
@@ -43,8 +42,9 @@ pub struct Executed {
     pub work: u64,
 }
 
-pub(crate) fn is_taken(tables: &Tables, hash: &Hash) -> Result<bool> {
-    Ok(tables.transaction(hash)?.is_some_and(|included| included.receipt.had_effect()))
+/// Given what the index has for a transaction.
+pub(crate) fn is_taken(earlier: Option<Included>) -> bool {
+    earlier.is_some_and(|included| included.receipt.had_effect())
 }
 
 /// For each application transaction in turn, why it is not authentic.
@@ -75,7 +75,7 @@ pub(crate) struct Draft {
     roots: Roots,
     layer: Layer,
     /// What these blocks have taken, for an application that takes nothing twice.
-    taken: HashSet<Hash>,
+    taken: DigestMap<()>,
     /// The height that proofs will be made at once this commit is done.
     provable: Height,
     undo: Vec<(Height, Undo)>,
@@ -88,7 +88,7 @@ impl Draft {
             chain: tables.chain.clone(),
             roots: tables.roots.clone(),
             layer: Layer::default(),
-            taken: HashSet::default(),
+            taken: DigestMap::default(),
             provable,
             undo: Vec::new(),
         }
@@ -107,8 +107,9 @@ impl Draft {
             return Err(Invalid::Unlinked { height }.into());
         }
         self.check_result(tables, block.header().executed)?;
+        let hashes = Vec::from_iter(block.body().all().map(Transaction::hash));
         let Results { receipts, touched, outputs, work, changes } =
-            self.run(tables, application, block, verdicts)?;
+            self.run(tables, application, (block, &hashes), verdicts)?;
         let undo = self.layer.apply(tables, height, &changes)?;
         self.undo.extend((height > self.provable).then_some((height, undo)));
 
@@ -124,7 +125,7 @@ impl Draft {
         self.chain = state.clone();
         let (state, result) = (state.clone(), self.roots.result);
         self.blocks.push(Drafted {
-            hashes: block.body().all().map(Transaction::hash).collect(),
+            hashes,
             aliases: aliases(&outputs),
             outputs: encoded,
             executed: Arc::new(Executed {
@@ -161,25 +162,29 @@ impl Draft {
         &mut self,
         tables: &Tables,
         application: &dyn Application,
-        block: &Block,
+        (block, hashes): (&Block, &[Hash]),
         verdicts: Verdicts<'_>,
     ) -> Result<Results> {
         let (body, context) = (block.body(), Context::of_block(&self.chain, block.header()));
         let source = Overlay(&self.layer, tables);
-        let mut working = WorkingState::new(&source);
+        let mut working = WorkingState::foreseeing(&source, |note| {
+            body.transactions.iter().for_each(|it| application.foresee(it, note));
+        })?;
         let mut receipts = vec![Receipt::SUCCESS; body.system.len()];
         receipts.reserve_exact(body.transactions.len());
         let (mut touched, mut outputs, mut taken) = (Vec::new(), Vec::new(), Vec::new());
         let at_most_once = application.at_most_once();
-        self.taken.reserve(if at_most_once { body.transactions.len() } else { 0 });
+        let mut earlier =
+            tables.transactions(if at_most_once { &hashes[body.system.len()..] } else { &[] });
 
         let mut execution = application.begin_block(&context, &mut working);
         let (mut details, mut work) = (Details::default(), 0u64);
         for (transaction, verdict) in body.transactions.iter().zip(verdicts) {
             let (hash, position) = (transaction.hash(), receipts.len() as u32);
+            let earlier = earlier.next().transpose()?.flatten();
             let receipt = if let Some(reason) = verdict {
                 Receipt::from(*reason)
-            } else if at_most_once && (self.taken.contains(&hash) || is_taken(tables, &hash)?) {
+            } else if at_most_once && (self.taken.holds(&hash) || is_taken(earlier)) {
                 Receipt::from(Rejection::Duplicate)
             } else {
                 execution.execute(transaction, &mut details)
@@ -189,7 +194,7 @@ impl Draft {
             let output = details.output.take().filter(|_| receipt.had_effect());
             outputs.extend(output.map(|output| (position, output)));
             if at_most_once && receipt.had_effect() {
-                self.taken.insert(hash);
+                self.taken.insert(hash, ());
                 taken.push(Taken { hash, position, receipt: (&receipt).into() });
             }
             receipts.push(receipt);

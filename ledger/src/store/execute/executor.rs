@@ -42,12 +42,12 @@ impl Executor {
 
     /// Executes the blocks that the store lacks, and saves them all or none.
     ///
-    /// `is_verified` names the transactions whose signatures this node has already checked. The
-    /// write is synced only if it ends an epoch. After an error the node must stop.
+    /// `are_verified` says of each transaction whether this node has already checked its signature.
+    /// The write is synced only if it ends an epoch. After an error the node must stop.
     pub fn commit(
         &self,
         commit: &Commit,
-        mut is_verified: impl FnMut(&Hash) -> bool,
+        are_verified: impl FnOnce(&[Hash]) -> Vec<bool>,
     ) -> Result<CommitReport> {
         let store = &*self.store;
         let mut upkeep = store.upkeep.lock();
@@ -58,7 +58,7 @@ impl Executor {
             return Ok(CommitReport::default());
         };
 
-        let mut verdicts = self.authenticate(blocks, &mut is_verified).into_iter();
+        let mut verdicts = self.authenticate(blocks, are_verified).into_iter();
         let tables = store.tables.read();
         let mut draft = Draft::new(&tables, last.block.header().executed.height);
         for committed in blocks {
@@ -78,12 +78,13 @@ impl Executor {
     fn authenticate(
         &self,
         blocks: &[Committed],
-        is_verified: &mut dyn FnMut(&Hash) -> bool,
+        are_verified: impl FnOnce(&[Hash]) -> Vec<bool>,
     ) -> Vec<Option<Box<Rejection>>> {
         let all = blocks.iter().flat_map(|committed| &committed.block.body().transactions);
-        let mut verdicts = vec![None; all.clone().count()];
+        let hashes = Vec::from_iter(all.clone().map(Transaction::hash));
+        let (mut verdicts, verified) = (vec![None; hashes.len()], are_verified(&hashes));
         let (indices, unverified): (Vec<usize>, Vec<&Transaction>) =
-            all.enumerate().filter(|(_, transaction)| !is_verified(&transaction.hash())).unzip();
+            all.enumerate().filter(|(index, _)| !verified[*index]).unzip();
         let genesis_hash = self.store.genesis_hash();
         let check = |batch: &[&Transaction]| self.application.authenticate(&genesis_hash, batch);
         let checked: Vec<_> = match unverified.len() {
@@ -114,7 +115,7 @@ impl Executor {
             return Ok(reason.into());
         }
         let tables = self.store.tables.read();
-        if application.at_most_once() && is_taken(&tables, &transaction.hash())? {
+        if application.at_most_once() && is_taken(tables.transaction(&transaction.hash())?) {
             return Ok(Rejection::Duplicate.into());
         }
         let mut working = WorkingState::new(&*tables);

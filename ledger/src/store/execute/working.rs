@@ -2,29 +2,36 @@
 
 use std::borrow::Cow;
 use std::cell::RefCell;
-use std::collections::HashMap;
 
 use fhs_consensus::Hash;
 
+use crate::digest_map::{DigestMap, in_order};
 use crate::state::{Leaf, tree};
 use crate::store::disk::Change;
 use crate::store::error::{Latch, Result};
-use crate::store::tables::{RESERVED_PREFIX, StateVersion, lead};
+use crate::store::tables::{RESERVED_PREFIX, StateVersion};
 use crate::{State, StateRead};
+
+/// So many foreseen keys are fetched together. The nodes of more would not fit the processor's cache.
+const PRELOADED_AT_ONCE: usize = 256;
 
 /// A key that has been read or written.
 struct Touched {
-    key_hash: Hash,
     old: Option<Leaf>,
-    /// `Some(None)` is a deletion.
-    written: Option<Option<Vec<u8>>>,
+    written: Option<Written>,
+}
+
+struct Written {
+    key: Vec<u8>,
+    /// `None` is a deletion.
+    value: Option<Vec<u8>>,
 }
 
 /// Gathers writes over one version of the state. It looks each key up in the tree once.
 pub(crate) struct WorkingState<'a, S> {
     source: &'a S,
-    /// Senders choose these keys, so unlike our other maps this needs a hash that resists them.
-    slots: RefCell<HashMap<Vec<u8>, Touched>>,
+    /// By the key's hash.
+    slots: RefCell<DigestMap<Touched>>,
     latch: Latch,
 }
 
@@ -33,39 +40,62 @@ impl<'a, S: StateVersion> WorkingState<'a, S> {
         Self { source, slots: RefCell::default(), latch: Latch::default() }
     }
 
+    /// Starts with the keys that `foresee` names already looked up.
+    pub(crate) fn foreseeing(
+        source: &'a S,
+        foresee: impl FnOnce(&mut dyn FnMut(&[u8])),
+    ) -> Result<Self> {
+        let mut key_hashes = Vec::new();
+        foresee(&mut |key| key_hashes.push(Hash::of(key)));
+        key_hashes.sort_unstable_by(in_order);
+        let mut slots = DigestMap::with_capacity(key_hashes.len());
+        for key_hashes in key_hashes.chunks(PRELOADED_AT_ONCE) {
+            for (key_hash, old) in key_hashes.iter().zip(tree::get_all(source, key_hashes)?) {
+                slots.insert(*key_hash, Touched { old, written: None });
+            }
+        }
+        Ok(Self { slots: slots.into(), ..Self::new(source) })
+    }
+
     /// Sets one of the keys that applications may not.
     pub(crate) fn put_reserved(&mut self, key: &[u8], value: Vec<u8>) {
-        self.with_slot(key, |slot| slot.written = Some(Some(value)));
+        self.with_slot(key, |slot| {
+            slot.written = Some(Written { key: key.to_vec(), value: Some(value) })
+        });
     }
 
     fn write(&mut self, key: &[u8], value: Option<&[u8]>) {
         if !key.starts_with(RESERVED_PREFIX) {
-            self.with_slot(key, |slot| slot.written = Some(value.map(<[u8]>::to_vec)));
+            let first = || Written { key: key.to_vec(), value: None };
+            self.with_slot(key, |slot| {
+                slot.written.get_or_insert_with(first).value = value.map(<[u8]>::to_vec)
+            });
         }
     }
 
     fn with_slot<T>(&self, key: &[u8], visit: impl FnOnce(&mut Touched) -> T) -> T {
-        let mut slots = self.slots.borrow_mut();
-        if let Some(slot) = slots.get_mut(key) {
+        let (key_hash, mut slots) = (Hash::of(key), self.slots.borrow_mut());
+        if let Some(slot) = slots.get_mut(&key_hash) {
             return visit(slot);
         }
-        let key_hash = Hash::of(key);
         let old = self.latch.note(tree::get(self.source, &key_hash));
-        visit(slots.entry(key.to_vec()).or_insert(Touched { key_hash, old, written: None }))
+        let mut slot = Touched { old, written: None };
+        let answer = visit(&mut slot);
+        slots.insert(key_hash, slot);
+        answer
     }
 
     /// The writes that made a difference, in order of key hash.
     pub(crate) fn into_changes(self) -> Result<Vec<Change>> {
         let slots = self.latch.release(self.slots.into_inner())?;
         let mut changes = Vec::with_capacity(slots.len());
-        changes.extend(slots.into_iter().filter_map(
-            |(key, Touched { key_hash, old, written })| {
-                let change =
-                    Change { key_hash, key, old: old.map(|it| it.content()), new: written? };
-                (change.new_leaf() != old).then_some(change)
-            },
-        ));
-        changes.sort_by_cached_key(|change| (lead(&change.key_hash), change.key_hash));
+        changes.extend(slots.into_entries().filter_map(|(key_hash, Touched { old, written })| {
+            let Written { key, value } = written?;
+            let change = Change { key_hash, key, old: old.map(|it| it.content()), new: value };
+            (change.new_leaf() != old).then_some(change)
+        }));
+        // Those that were foreseen are in order already.
+        changes.sort_by(|a, b| in_order(&a.key_hash, &b.key_hash));
         Ok(changes)
     }
 }
@@ -73,7 +103,7 @@ impl<'a, S: StateVersion> WorkingState<'a, S> {
 impl<S: StateVersion> StateRead for WorkingState<'_, S> {
     fn get(&self, key: &[u8]) -> Option<Cow<'_, [u8]>> {
         let value = self.with_slot(key, |slot| match &slot.written {
-            Some(value) => Ok(value.clone()),
+            Some(written) => Ok(written.value.clone()),
             None => slot.old.map(|leaf| self.source.value_of(&leaf)).transpose(),
         });
         self.latch.note(value).map(Cow::from)

@@ -184,7 +184,7 @@ impl Executor {
         if proof.verify(&epoch)?.hash() != state.summary().block {
             return Err(Invalid::NotFinal.into());
         }
-        self.commit(&Commit { blocks, proof }, |_| false).map(drop)
+        self.commit(&Commit { blocks, proof }, |it| vec![false; it.len()]).map(drop)
     }
 }
 

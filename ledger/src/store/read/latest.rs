@@ -1,12 +1,15 @@
 //! Reads the latest state.
 
 use std::borrow::Cow;
+use std::cell::RefCell;
 use std::ops::Bound;
 use std::sync::Arc;
 
 use fhs_consensus::{ChainState, Hash, Height};
 
 use crate::StateRead;
+use crate::digest_map::in_order;
+use crate::state::tree;
 use crate::store::disk::Family;
 use crate::store::error::{Latch, Result};
 use crate::store::handle::Store;
@@ -30,7 +33,25 @@ impl Latest<'_> {
 
     /// The place and receipt of each of these transactions that is in the chain.
     pub fn transactions(&self, hashes: &[Hash]) -> Vec<Option<Included>> {
-        hashes.iter().map(|hash| self.latch.note(self.tables.transaction(hash))).collect()
+        self.tables.transactions(hashes).map(|found| self.latch.note(found)).collect()
+    }
+
+    /// Makes reading quicker for the keys that `rehearse` asks for, of a state that has none.
+    pub fn warm(&self, rehearse: impl FnOnce(&dyn StateRead)) {
+        struct Rehearsal(RefCell<Vec<Hash>>);
+
+        impl StateRead for Rehearsal {
+            fn get(&self, key: &[u8]) -> Option<Cow<'_, [u8]>> {
+                self.0.borrow_mut().push(Hash::of(key));
+                None
+            }
+        }
+
+        let rehearsal = Rehearsal(RefCell::default());
+        rehearse(&rehearsal);
+        let mut key_hashes = rehearsal.0.into_inner();
+        key_hashes.sort_unstable_by(in_order);
+        self.latch.note(tree::get_all(self.tables, &key_hashes).map(Some));
     }
 }
 

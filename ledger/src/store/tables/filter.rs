@@ -4,6 +4,7 @@
 //! this answers with one read from memory, which halves the store's cost for a log entry. Once a
 //! chain outgrows it, more and more look-ups go on to RocksDB.
 
+use std::hint::black_box;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -64,6 +65,11 @@ impl Filter {
     pub(crate) fn may_hold(&self, hash: &Hash) -> bool {
         let (word, bits) = self.locate(hash);
         word.load(Relaxed) & bits == bits
+    }
+
+    /// Brings the words of these hashes into the processor's cache, all at once.
+    pub(crate) fn warm(&self, hashes: &[Hash]) {
+        black_box(hashes.iter().fold(0, |all, hash| all ^ self.locate(hash).0.load(Relaxed)));
     }
 
     pub(crate) fn bytes(&self) -> usize {

@@ -28,7 +28,9 @@ impl<'a> Loader<'a> {
 
     /// Adds a key that has not been added before.
     pub(crate) fn add(&mut self, key: Vec<u8>, value: Vec<u8>) -> Result<()> {
-        self.run.transactions.extend(taken_entries(&key, &value)?);
+        for (hash, indexed) in taken_entries(&key, &value)? {
+            self.run.transactions.insert(hash, indexed);
+        }
         // A value is held twice, and a list of transactions once more as index entries.
         self.batch_bytes += BYTES_PER_KEY + 4 * (key.len() + value.len());
         self.batch.push(Change { key_hash: Hash::of(&key), key, old: None, new: Some(value) });

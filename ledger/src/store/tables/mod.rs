@@ -16,5 +16,5 @@ pub(super) use self::index::{RESERVED_PREFIX, Taken, taken_entries, taken_key};
 pub(super) use self::layer::{Layer, OnDisk, Overlay, StateVersion, Undo};
 pub(super) use self::loader::Loader;
 pub(super) use self::postings::{Backwards, Subject, first_above};
-pub(super) use self::run::{Run, lead, listed_key};
+pub(super) use self::run::{Run, listed_key};
 pub(super) use self::tiers::{Effects, Tables, aliases};

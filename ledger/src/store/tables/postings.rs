@@ -57,10 +57,16 @@ fn row_key(shard: u16, last: Height) -> Vec<u8> {
 /// each shard's are linked from its newest back.
 #[derive(Default)]
 pub(crate) struct Postings {
-    /// Each with the number of the one before it in its shard. Numbers start at 1.
-    all: Vec<([u8; POSTING_BYTES], u32)>,
+    all: Vec<Linked>,
     /// The number of each shard's newest, or 0.
     newest: Vec<u32>,
+}
+
+struct Linked {
+    posting: [u8; POSTING_BYTES],
+    shard: u16,
+    /// The number of the one before it in its shard. Numbers start at 1.
+    before: u32,
 }
 
 impl Postings {
@@ -72,7 +78,7 @@ impl Postings {
         self.newest.resize(2 * usize::from(SHARDS), 0);
         let number = self.all.len() as u32 + 1;
         let before = std::mem::replace(&mut self.newest[usize::from(subject.shard)], number);
-        self.all.push((posting, before));
+        self.all.push(Linked { posting, shard: subject.shard, before });
     }
 
     pub(crate) fn size_bytes(&self) -> usize {
@@ -82,8 +88,8 @@ impl Postings {
     fn row(&self, shard: u16) -> Vec<u8> {
         let at = |number: u32| self.all.get((number as usize).checked_sub(1)?);
         let newest = self.newest.get(usize::from(shard)).and_then(|number| at(*number));
-        let linked = std::iter::successors(newest, |(_, before)| at(*before));
-        let mut row = Vec::from_iter(linked.map(|(posting, _)| *posting));
+        let linked = std::iter::successors(newest, |it| at(it.before));
+        let mut row = Vec::from_iter(linked.map(|it| it.posting));
         row.reverse();
         row.into_flattened()
     }
@@ -95,18 +101,12 @@ impl Postings {
 
     pub(crate) fn write(&self, db: &Db, last: Height) -> Result<()> {
         // Following each shard's links would miss the cache at every step, so they are dealt out.
-        let mut shards = vec![0u16; self.all.len() + 1];
-        (0..2 * SHARDS).zip(&self.newest).for_each(|(shard, at)| shards[*at as usize] = shard);
         let mut ends = vec![0; self.newest.len()];
-        for (index, (_, before)) in self.all.iter().enumerate().rev() {
-            let shard = shards[index + 1];
-            shards[*before as usize] = shard;
-            ends[usize::from(shard)] += 1;
-        }
+        self.all.iter().for_each(|it| ends[usize::from(it.shard)] += 1);
         let counts = ends.clone();
         ends.iter_mut().fold(0, |start, end| start + std::mem::replace(end, start));
         let mut dealt = vec![[0; POSTING_BYTES]; self.all.len()];
-        for ((posting, _), shard) in self.all.iter().zip(&shards[1..]) {
+        for Linked { posting, shard, .. } in &self.all {
             let end = &mut ends[usize::from(*shard)];
             dealt[*end] = *posting;
             *end += 1;

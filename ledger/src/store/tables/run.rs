@@ -3,12 +3,12 @@
 //! Writing each commit's rows straight to RocksDB would cost the store several times as much.
 
 use fhs_consensus::{Hash, Height, encode};
-use foldhash::HashMap;
 
 use super::filter::Filter;
 use super::index::Indexed;
 use super::layer::Layer;
 use super::postings::Postings;
+use crate::digest_map::{DigestMap, in_order};
 use crate::store::disk::{Db, END, Family};
 use crate::store::error::{Result, StoreError};
 use crate::store::options::Options;
@@ -19,7 +19,7 @@ const WATERMARK: &[u8] = END.split_at(17).0;
 #[derive(Default)]
 pub(crate) struct Run {
     pub(crate) layer: Layer,
-    pub(crate) transactions: HashMap<Hash, Indexed>,
+    pub(crate) transactions: DigestMap<Indexed>,
     pub(crate) postings: Postings,
     pub(crate) blocks: u64,
     pub(crate) change_bytes: usize,
@@ -59,7 +59,7 @@ impl Run {
         last: Height,
         filter: Option<&Filter>,
     ) -> Result<()> {
-        let transactions = sorted(&self.transactions).inspect(|(hash, _)| {
+        let transactions = sorted(self.transactions.iter().cloned()).inspect(|(hash, _)| {
             if let Some(filter) = filter {
                 filter.insert(hash);
             }
@@ -67,7 +67,8 @@ impl Run {
         db.ingest(Family::Transactions, transactions.map(|(hash, at)| (hash.0, Some(small(&at)))))?;
         self.postings.write(db, last)?;
         let Layer { preimages, values, .. } = &self.layer;
-        db.ingest(Family::Preimages, sorted(preimages).map(|(hash, key)| (hash.0, key)))?;
+        let preimages = sorted(preimages.iter().map(|(hash, key)| (*hash, key.as_deref())));
+        db.ingest(Family::Preimages, preimages.map(|(hash, key)| (hash.0, key)))?;
         db.ingest(Family::Values, values.iter().map(|(id, long)| (id, Some(encode(long)))))?;
         let keys = self.layer.keys.iter();
         db.ingest(Family::Keys, keys.map(|(key, came)| (listed_key(key), came.then_some([]))))
@@ -92,14 +93,8 @@ fn small(indexed: &Indexed) -> Vec<u8> {
     bytes
 }
 
-/// A hash's first bytes, as a number that settles nearly every comparison at once.
-pub(crate) fn lead(hash: &Hash) -> u64 {
-    u64::from_be_bytes(std::array::from_fn(|index| hash.0[index]))
-}
-
-/// Copies the rows out, so that the sort and the writer do not jump about in the map.
-fn sorted<V: Clone>(map: &HashMap<Hash, V>) -> impl Iterator<Item = (Hash, V)> {
-    let mut rows = Vec::from_iter(map.iter().map(|(hash, value)| (*hash, value.clone())));
-    rows.sort_unstable_by(|(a, _), (b, _)| lead(a).cmp(&lead(b)).then_with(|| a.cmp(b)));
+fn sorted<V>(rows: impl Iterator<Item = (Hash, V)>) -> impl Iterator<Item = (Hash, V)> {
+    let mut rows = Vec::from_iter(rows);
+    rows.sort_unstable_by(|(a, _), (b, _)| in_order(a, b));
     rows.into_iter()
 }

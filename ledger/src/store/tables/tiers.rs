@@ -18,7 +18,7 @@ use super::run::{Run, watermark};
 use crate::state::tree::{LongId, Node, Nodes, Path};
 use crate::store::disk::{BlockInfo, Change, Db, Family, Part, Roots, decode, heights, meta};
 use crate::store::error::{Result, StoreError};
-use crate::{Output, Receipt};
+use crate::{DigestMap, Output, Receipt, to_warm};
 
 /// What executing a block gave, as far as the indexes need it.
 pub(crate) struct Effects<'a> {
@@ -124,6 +124,7 @@ impl Tables {
         let (height, taken_key) = (effects.height, taken_key(effects.height));
         let lists_taken = effects.changes.iter().any(|change| change.key == taken_key);
         for ((position, hash), receipt) in (0..).zip(effects.hashes).zip(effects.receipts) {
+            self.active.transactions.warm(to_warm(effects.hashes, position as usize));
             if receipt.had_effect() || self.transaction(hash)?.is_none() {
                 let is_permanent =
                     lists_taken && receipt.had_effect() && position >= effects.system_count;
@@ -133,10 +134,10 @@ impl Tables {
         }
         let run = &mut self.active;
         for &(position, alias) in effects.aliases {
-            let indexed = effects.receipts.get(position as usize).map(|receipt| {
-                (alias, Indexed { height, is_permanent: false, position, receipt: receipt.into() })
-            });
-            run.transactions.extend(indexed);
+            if let Some(receipt) = effects.receipts.get(position as usize).map(Into::into) {
+                run.transactions
+                    .insert(alias, Indexed { height, is_permanent: false, position, receipt });
+            }
         }
         for (position, address) in effects.touched {
             run.postings.push(Subject::account(address), (height, *position));
@@ -152,7 +153,7 @@ impl Tables {
     /// Starts a new run, and returns the last. The one before must have been retired.
     pub(crate) fn freeze(&mut self) -> Arc<Run> {
         let run = Arc::new(std::mem::take(&mut self.active));
-        self.active.transactions.reserve(run.transactions.len());
+        self.active.transactions = DigestMap::with_capacity(run.transactions.len());
         self.frozen = Some(run.clone());
         run
     }
@@ -178,6 +179,20 @@ impl Tables {
     /// What the newest run that knows of it has.
     pub(crate) fn in_runs<'a, T>(&'a self, find: impl Fn(&'a Run) -> Option<T>) -> Option<T> {
         find(&self.active).or_else(|| find(self.frozen.as_deref()?))
+    }
+
+    /// [`Tables::transaction`] for each, in less time.
+    pub(crate) fn transactions(
+        &self,
+        hashes: &[Hash],
+    ) -> impl Iterator<Item = Result<Option<Included>>> {
+        hashes.iter().enumerate().map(|(position, hash)| {
+            if let next @ [_, ..] = to_warm(hashes, position) {
+                self.runs().for_each(|run| run.transactions.warm(next));
+                self.filter.iter().for_each(|filter| filter.warm(next));
+            }
+            self.transaction(hash)
+        })
     }
 
     pub(crate) fn transaction(&self, hash: &Hash) -> Result<Option<Included>> {

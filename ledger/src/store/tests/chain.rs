@@ -207,7 +207,7 @@ impl Chain {
 
     pub(super) fn commit(&mut self) -> Vec<Arc<Executed>> {
         let commit = self.finalize();
-        let report = self.executor().commit(&commit, |_| false).unwrap();
+        let report = self.executor().commit(&commit, |it| vec![false; it.len()]).unwrap();
         self.commits.push(commit);
         report.blocks
     }
@@ -233,7 +233,7 @@ impl Chain {
     /// Commits what another store has.
     pub(super) fn follow(&self, other: &Self) {
         for commit in &other.commits {
-            self.executor().commit(commit, |_| false).unwrap();
+            self.executor().commit(commit, |it| vec![false; it.len()]).unwrap();
         }
         let tip = other.store().height();
         assert_eq!(self.store().result(tip), other.store().result(tip));

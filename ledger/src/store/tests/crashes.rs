@@ -88,7 +88,10 @@ fn a_cut_or_corrupt_log_leaves_an_earlier_state_that_goes_on() {
         // A record never comes back without the block that it voted for.
         assert_eq!(recovered.safety.sequence, whole + recovered.tree.len() as u64);
         let executor = Executor::new(store.clone(), chain.application.clone());
-        chain.commits.iter().for_each(|commit| drop(executor.commit(commit, |_| true).unwrap()));
+        chain
+            .commits
+            .iter()
+            .for_each(|commit| drop(executor.commit(commit, |it| vec![true; it.len()]).unwrap()));
         assert_eq!(store.verify(&mut drop).unwrap().blocks, 32);
     }
 }
@@ -128,10 +131,11 @@ fn a_failed_background_write_stops_commits_and_loses_nothing() {
     assert!(matches!(failure, StoreError::Io { .. }), "{failure}");
     chain.propose(entries(99..101), 0);
     let commit = chain.finalize();
-    assert_eq!(chain.executor().commit(&commit, |_| true).unwrap_err(), failure);
+    assert_eq!(chain.executor().commit(&commit, |it| vec![true; it.len()]).unwrap_err(), failure);
 
     chain.reopen();
-    let executed = chain.executor().commit(&commit, |_| true).unwrap().blocks.remove(0);
+    let executed =
+        chain.executor().commit(&commit, |it| vec![true; it.len()]).unwrap().blocks.remove(0);
     assert_eq!(Vec::from_iter(executed.receipts.iter().map(|r| r.had_effect())), [false, true]);
 }
 

@@ -249,7 +249,10 @@ fn a_store_that_diverges_stops_and_a_rebuild_mends_it() {
         )]);
     }
     let mut astray = Chain::of(genesis("accounts"), Arc::new(Faulty), Options::default());
-    let error = source.commits.iter().find_map(|c| astray.executor().commit(c, |_| true).err());
+    let error = source
+        .commits
+        .iter()
+        .find_map(|c| astray.executor().commit(c, |it| vec![true; it.len()]).err());
     let [ours, certified] =
         [&astray, &source].map(|chain| chain.store().result(Height(3)).unwrap().unwrap().into());
     assert_eq!(error, Some(StoreError::Diverged { ours, certified }));

@@ -245,7 +245,8 @@ fn a_commit_that_comes_twice_counts_once() {
     chain.propose(entries(3..5), 0);
     let mut overlapping = chain.finalize();
     overlapping.blocks.insert(0, chain.commits[0].blocks[0].clone());
-    let commit = || chain.executor().commit(&overlapping, |_| true).unwrap().blocks;
+    let commit =
+        || chain.executor().commit(&overlapping, |it| vec![true; it.len()]).unwrap().blocks;
     assert_eq!(Vec::from_iter(commit().iter().map(|new| new.block.height())), [Height(2)]);
     assert!(commit().is_empty());
     assert_eq!(chain.store().verify(&mut drop).unwrap().transactions, 5);

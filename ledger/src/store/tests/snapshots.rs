@@ -92,7 +92,9 @@ fn the_log_remembers_its_entries_through_a_snapshot_that_a_crash_cut_short() {
     (0..40).for_each(|number| drop(source.push(entries(5 * number..5 * number + 5))));
     // The joiner has a chain of its own, which fell behind.
     let mut joiner = source.sibling();
-    source.commits[..15].iter().for_each(|c| drop(joiner.executor().commit(c, |_| true).unwrap()));
+    source.commits[..15]
+        .iter()
+        .for_each(|c| drop(joiner.executor().commit(c, |it| vec![true; it.len()]).unwrap()));
     // At the block that ends an epoch.
     source.change_epoch();
     source.propose(Vec::new(), 0);

@@ -42,7 +42,7 @@ fn measure(name: &str, mut chain: Chain, blocks: usize, mut make: impl FnMut() -
             store
                 .save(Save { blocks: &blocks, pending: None, safety: Some(&<_>::default()) })
                 .unwrap();
-            let report = chain.executor().commit(&commit, |_| true).unwrap();
+            let report = chain.executor().commit(&commit, |it| vec![true; it.len()]).unwrap();
             assert!(report.blocks[0].receipts.iter().all(|receipt| receipt.is_success()));
         }
         let count = (blocks / 4 * BLOCK_TRANSACTIONS) as f64;

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use fhs_consensus::{Block, Transaction};
 use fhs_genesis::Address;
-use fhs_ledger::{Receipt, Rejection};
+use fhs_ledger::{Receipt, Rejection, to_warm};
 
 use super::Pool;
 use crate::mempool::dropped::DropReason;
@@ -28,7 +28,7 @@ impl Pool {
                 .collect();
             let known = sequences.iter().map(|&(_, sender, _)| sender);
             let known: Vec<_> = known.filter(|sender| self.senders.contains_key(sender)).collect();
-            self.flights.push(Flight { block: block.clone(), sequences });
+            self.flights.push(Flight::new(block, sequences));
             known.iter().for_each(|sender| self.promote(sender));
         }
         if !abandoned.is_empty() {
@@ -61,15 +61,16 @@ impl Pool {
         receipts: &[Receipt],
         recover: impl Fn(&Transaction) -> Option<(Address, u64)>,
     ) -> Option<Instant> {
-        let Flight { block, mut sequences } = self.flights.land()?;
+        let Flight { block, hashes, mut sequences } = self.flights.land()?;
         let (mut admitted, mut has_misled) = (None, false);
-        for (transaction, receipt) in block.body().transactions.iter().zip(receipts) {
+        let hashes = &hashes[block.body().system.len()..];
+        for (position, (hash, receipt)) in hashes.iter().zip(receipts).enumerate() {
+            self.entries.warm_values(to_warm(hashes, position));
             // A primary ran it too early. It is still good once its turn comes.
             if matches!(receipt, Receipt::NoEffect { reason } if reason.is_premature()) {
-                has_misled |= self.get(&transaction.hash()).is_some();
+                has_misled |= self.get(hash).is_some();
             } else {
-                admitted =
-                    admitted.or(self.remove(&transaction.hash()).map(|entry| entry.admitted));
+                admitted = admitted.or(self.remove(hash).map(|entry| entry.admitted));
             }
         }
         if !self.senders.is_empty() {
@@ -89,7 +90,7 @@ impl Pool {
             }
             let next = nonce.saturating_add(1);
             sender.executed = sender.executed.max(next);
-            if let Some(&rival) = sender.queued.get(&nonce) {
+            if let Some(rival) = sender.queued.get(nonce) {
                 self.discard(rival, DropReason::Rejected(Rejection::UsedNonce { nonce, next }));
             }
             self.promote(&address);

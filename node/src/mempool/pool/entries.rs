@@ -1,13 +1,9 @@
 //! The pool's entries, by hash and by place.
-//!
-//! They lie side by side in about the order of arrival, behind a small index. In one large map,
-//! each step through a queue would miss the processor's cache.
 
 use std::time::Instant;
 
 use fhs_consensus::{Hash, Transaction};
-use fhs_ledger::Envelope;
-use foldhash::HashMap;
+use fhs_ledger::{DigestMap, Envelope};
 
 /// Where a transaction came from, which decides the limits that it counts against.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,64 +44,52 @@ pub(super) struct Place {
 }
 
 #[derive(Default)]
-pub(super) struct Entries {
-    index: HashMap<Hash, u32>,
-    slots: Vec<Option<Entry>>,
-    free: Vec<u32>,
-}
+pub(super) struct Entries(DigestMap<Entry>);
 
 impl Entries {
     pub(super) fn len(&self) -> usize {
-        self.index.len()
+        self.0.len()
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &Entry> {
-        self.slots.iter().flatten()
+        self.0.iter().map(|(_, entry)| entry)
     }
 
     pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = &mut Entry> {
-        self.slots.iter_mut().flatten()
+        self.0.values_mut()
     }
 
-    pub(super) fn holds(&self, hash: &Hash) -> bool {
-        self.index.contains_key(hash)
+    pub(super) fn warm(&self, hashes: &[Hash]) {
+        self.0.warm(hashes);
+    }
+
+    pub(super) fn warm_values(&self, hashes: &[Hash]) {
+        self.0.warm_values(hashes);
     }
 
     pub(super) fn get(&self, hash: &Hash) -> Option<&Entry> {
-        self.slots[*self.index.get(hash)? as usize].as_ref()
+        self.0.get(hash)
     }
 
     pub(super) fn get_mut(&mut self, hash: &Hash) -> Option<(Place, &mut Entry)> {
-        let slot = *self.index.get(hash)? as usize;
-        self.slots[slot].as_mut().map(|entry| (Place { slot, number: entry.number }, entry))
+        let slot = self.0.place(hash)?;
+        self.0.at_mut(slot).map(|entry| (Place { slot, number: entry.number }, entry))
     }
 
     pub(super) fn at(&self, Place { slot, number }: Place) -> Option<&Entry> {
-        self.slots.get(slot)?.as_ref().filter(|entry| entry.number == number)
+        self.0.at(slot).filter(|entry| entry.number == number)
     }
 
     pub(super) fn at_mut(&mut self, Place { slot, number }: Place) -> Option<&mut Entry> {
-        self.slots.get_mut(slot)?.as_mut().filter(|entry| entry.number == number)
+        self.0.at_mut(slot).filter(|entry| entry.number == number)
     }
 
     /// Its transaction must not be here already.
     pub(super) fn insert(&mut self, entry: Entry) {
-        let slot = self.free.pop().unwrap_or_else(|| {
-            self.slots.push(None);
-            self.slots.len() as u32 - 1
-        });
-        self.index.insert(entry.transaction.hash(), slot);
-        self.slots[slot as usize] = Some(entry);
+        self.0.insert(entry.transaction.hash(), entry);
     }
 
     pub(super) fn remove(&mut self, hash: &Hash) -> Option<Entry> {
-        let slot = self.index.remove(hash)?;
-        self.free.push(slot);
-        let entry = self.slots[slot as usize].take();
-        if self.index.is_empty() {
-            self.slots.clear();
-            self.free.clear();
-        }
-        entry
+        self.0.remove(hash)
     }
 }

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use fhs_consensus::{Hash, Transaction};
 use fhs_driver::Backlog;
 use fhs_genesis::Address;
-use fhs_ledger::{Account, Envelope, Rejection};
+use fhs_ledger::{Account, Envelope, Rejection, to_warm};
 use fhs_rpc::server::Refusal;
 use fhs_rpc::types::MempoolSummary;
 
@@ -78,8 +78,19 @@ impl Pool {
         self.entries.iter()
     }
 
-    pub(crate) fn holds(&self, hash: &Hash) -> bool {
-        self.entries.holds(hash)
+    /// Makes the look-ups of these transactions quicker.
+    pub(super) fn warm(&self, hashes: &[Hash]) {
+        self.entries.warm(hashes);
+        self.flights.warm(hashes);
+    }
+
+    /// Whether each of these is here.
+    pub(super) fn holds(&self, hashes: &[Hash]) -> Vec<bool> {
+        let holds = |(position, hash)| {
+            self.entries.warm_values(to_warm(hashes, position));
+            self.entries.get(hash).is_some()
+        };
+        hashes.iter().enumerate().map(holds).collect()
     }
 
     pub(crate) fn get(&self, hash: &Hash) -> Option<&Entry> {
@@ -125,7 +136,7 @@ impl Pool {
 
     /// The nonce after those of `sender`'s transactions here that wait behind no gap, or 0.
     pub(crate) fn next_nonce(&self, sender: &Address) -> u64 {
-        let ready = self.senders.get(sender).map(|sender| sender.queued.range(..sender.frontier));
+        let ready = self.senders.get(sender).map(|sender| sender.queued.below(sender.frontier));
         ready.and_then(|mut ready| ready.next_back()).map_or(0, |(nonce, _)| nonce + 1)
     }
 
@@ -160,11 +171,7 @@ impl Pool {
         self.bytes += bytes;
         self.gapped_bytes += bytes;
         let (number, is_carried) = (self.admissions, provenance == Provenance::Carried);
-        let is_ours = !is_carried;
-        self.own_bytes += if is_ours { bytes } else { 0 };
-        self.own_transactions += usize::from(is_ours);
-        self.client_bytes += if provenance == Provenance::Client { bytes } else { 0 };
-        self.entries.insert(Entry {
+        let entry = Entry {
             transaction,
             envelope,
             admitted,
@@ -172,7 +179,13 @@ impl Pool {
             provenance,
             is_carried,
             is_gapped: true,
-        });
+        };
+        self.client_bytes += if provenance == Provenance::Client { bytes } else { 0 };
+        if entry.is_ours() {
+            self.own_bytes += bytes;
+            self.own_transactions += 1;
+        }
+        self.entries.insert(entry);
         let Some((address, nonce)) = envelope.sequence else {
             self.make_ready(hash);
             return Ok(());
@@ -217,7 +230,7 @@ impl Pool {
         if let Some((address, nonce)) = &entry.envelope.sequence
             && let Some(sender) = self.senders.get_mut(address)
         {
-            sender.queued.remove(nonce);
+            sender.queued.remove(*nonce);
             sender.reserved = sender.reserved.saturating_sub(entry.envelope.max_cost);
             if sender.queued.is_empty() {
                 self.senders.remove(address);

@@ -1,6 +1,6 @@
 //! Each sender's queue: which nonces may wait, and which have no gap before them.
 
-use std::collections::BTreeMap;
+use std::collections::VecDeque;
 
 use fhs_consensus::Hash;
 use fhs_genesis::Address;
@@ -16,9 +16,49 @@ pub(super) struct Sender {
     pub(super) executed: u64,
     /// The first nonce that is neither executed, in flight nor ready.
     pub(super) frontier: u64,
-    pub(super) queued: BTreeMap<u64, Hash>,
+    pub(super) queued: Queue,
     /// The most that the queued transactions can spend.
     pub(super) reserved: u128,
+}
+
+/// Transactions in order of nonce. Most senders have one, and nearly all come and go in order.
+#[derive(Default)]
+pub(super) struct Queue(VecDeque<(u64, Hash)>);
+
+impl Queue {
+    fn position(&self, nonce: u64) -> usize {
+        self.0.partition_point(|(queued, _)| *queued < nonce)
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(super) fn below(&self, nonce: u64) -> impl DoubleEndedIterator<Item = &(u64, Hash)> {
+        self.0.range(..self.position(nonce))
+    }
+
+    fn from(&self, nonce: u64) -> impl Iterator<Item = &(u64, Hash)> {
+        self.0.range(self.position(nonce)..)
+    }
+
+    pub(super) fn get(&self, nonce: u64) -> Option<Hash> {
+        self.from(nonce).next().filter(|(queued, _)| *queued == nonce).map(|(_, hash)| *hash)
+    }
+
+    /// No other may have this nonce.
+    pub(super) fn insert(&mut self, nonce: u64, hash: Hash) {
+        self.0.insert(self.position(nonce), (nonce, hash));
+    }
+
+    /// It must be here.
+    pub(super) fn remove(&mut self, nonce: u64) {
+        self.0.remove(self.position(nonce));
+        // Or a sender could leave one transaction in the room of thousands.
+        if self.0.capacity() > 4 * self.0.len().max(1) {
+            self.0.shrink_to(2 * self.0.len());
+        }
+    }
 }
 
 impl Pool {
@@ -43,18 +83,18 @@ impl Pool {
             return Err(Refusal::Full);
         }
         let Some(sender) = self.senders.get(address) else { return Ok(()) };
-        let (mut reserved, rival) = (sender.reserved, sender.queued.get(&nonce).copied());
+        let (mut reserved, rival) = (sender.reserved, sender.queued.get(nonce));
         if let Some(by) = rival {
             // One that is in a block already will all but surely run.
             let rival = self.get(&by).filter(|_| !self.flights.holds(&by));
             let outbid = rival.filter(|rival| envelope.outbids(&rival.envelope));
             let outbid = outbid.ok_or(Refusal::NonceTaken { nonce, by })?;
             reserved = reserved.saturating_sub(outbid.envelope.max_cost);
-        } else if sender.queued.range(nonce..).next().is_some() {
+        } else if sender.queued.from(nonce).next().is_some() {
             // It fills a gap. Those behind it were affordable without it, and may now fail.
             return Ok(());
         }
-        let paid = sender.queued.range(..account.nonce).filter_map(|(_, hash)| self.get(hash));
+        let paid = sender.queued.below(account.nonce).filter_map(|(_, hash)| self.get(hash));
         let unpaid = paid.fold(reserved, |sum, e| sum.saturating_sub(e.envelope.max_cost));
         let (cost, balance) = (envelope.max_cost, account.balance.saturating_sub(unpaid));
         if cost > balance {
@@ -71,7 +111,7 @@ impl Pool {
         let Some(sender) = self.senders.get_mut(address) else { return };
         let mut frontier = self.flights.skip(address, sender.frontier.max(sender.executed));
         let mut promoted = Vec::new();
-        for (&nonce, &hash) in sender.queued.range(sender.frontier..) {
+        for &(nonce, hash) in sender.queued.from(sender.frontier) {
             if nonce > frontier {
                 break;
             }

@@ -63,6 +63,18 @@ impl Pool {
         false
     }
 
+    /// The position and fate of the last of `transactions` that has not gone.
+    pub(crate) fn last_live(&self, transactions: &[Transaction]) -> Option<(usize, Fate)> {
+        let is_live = |(_, fate): &(usize, Fate)| *fate != Fate::Gone;
+        let (last, rest) = transactions.split_last()?;
+        Some((rest.len(), self.fate(&last.hash()))).filter(is_live).or_else(|| {
+            // Then the rest have probably gone too.
+            let hashes = Vec::from_iter(rest.iter().map(Transaction::hash));
+            self.warm(&hashes);
+            hashes.iter().map(|hash| self.fate(hash)).enumerate().rfind(is_live)
+        })
+    }
+
     pub(crate) fn fate(&self, hash: &Hash) -> Fate {
         if self.flights.holds(hash) {
             return Fate::InFlight;
