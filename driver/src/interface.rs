@@ -86,7 +86,7 @@ pub enum Effect {
     /// A proposal is new and good. Pass it to the peers that have no link to its author.
     Relay { from: NetworkKey, block: Arc<Block>, outline: Option<Arc<Outline>> },
     /// Its view has not ended quickly, or some validator lacks it: pass it on through the mesh.
-    Gossip { from: NetworkKey, outline: Arc<Outline> },
+    Gossip(Arc<Outline>),
     /// Check these transactions into the pool, and answer with [`Input::Admitted`].
     Admit(Offer),
     /// Find a certified block, in our own store or at this peer.

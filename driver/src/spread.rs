@@ -26,6 +26,9 @@ const PASSED_OVER_BLOCKS: u64 = 2;
 /// blocks. The wait then doubles.
 const FIRST_REPEAT: u32 = 16;
 
+/// With fewer other validators than this, a set counts as small.
+const FEW_OTHERS: u64 = 6;
+
 /// The view that is next to be proposed in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Turn {
@@ -45,12 +48,21 @@ pub(crate) struct Outlook<'a> {
 }
 
 impl Outlook<'_> {
-    /// The least time between our reports on a busy chain. Each validator then
-    /// hears about as often from all the others together, however many they are, and no more
-    /// often than a few times a view.
-    pub(crate) fn gap_us(&self) -> u64 {
+    /// How often each validator should hear from each other one on a busy chain. It then hears about
+    /// as often from all together, however many they are, and no more than a few times a view.
+    fn gap_us(&self) -> u64 {
         let Tempo { beat_us, view_us, .. } = *self.tempo;
-        (beat_us / 500 * self.circle.modern.len() as u64).max(view_us / 4).min(beat_us / 4)
+        let usual_us = beat_us / 500 * self.circle.modern.len() as u64;
+        self.hastened(usual_us).max(view_us / 4).min(beat_us / 4)
+    }
+
+    /// A small set has fewer messages to handle, and spends what that saves on shorter waits.
+    fn hastened(&self, wait_us: u64) -> u64 {
+        wait_us * (self.circle.modern.len() as u64).min(FEW_OTHERS) / FEW_OTHERS
+    }
+
+    fn report_gap_us(&self) -> u64 {
+        self.hastened(self.hastened(self.gap_us()))
     }
 
     /// A batch costs every validator some work, where a report costs one. So while the gap is short
@@ -73,7 +85,7 @@ impl Spread {
         self.due_us = earliest(self.due_us, Some(due_us));
     }
 
-    /// When a peer's batch, which the pool has just seen, should be reported.
+    /// When a peer's batch, which has just come or been checked, should be reported.
     pub(crate) fn next_look_us(&self, outlook: &Outlook<'_>) -> u64 {
         let (now_us, beat_us) = (outlook.tempo.now.us, outlook.tempo.beat_us);
         let wait_us = if outlook.is_busy { 0 } else { beat_us / REPORT_DIVISOR };
@@ -82,7 +94,7 @@ impl Spread {
 
     fn next_report_us(&self, outlook: &Outlook<'_>) -> u64 {
         let last = self.last_report.filter(|(round, _)| *round == outlook.turn.round);
-        last.map_or(0, |(_, at_us)| at_us + outlook.gap_us())
+        last.map_or(0, |(_, at_us)| at_us + outlook.report_gap_us())
     }
 
     pub(crate) fn run(
@@ -131,11 +143,13 @@ impl Spread {
             }
             let is_vouched =
                 held.vouched_until_us > tempo.now.us && held.fate != Some(Fate::InFlight);
+            // A vote needs only the bytes, so the report need not wait for the pool's checks.
+            let is_unchecked = held.fate.is_none();
             // A primary may have its QC before a quorum's reports, if some vote and do not report.
             // So what a block has passed over is reported a view sooner.
             let is_passed_over = tempo.now.blocks - held.arrived.blocks >= PASSED_OVER_BLOCKS;
             for (primary, report) in &mut reports[..1 + usize::from(is_passed_over)] {
-                if (held.is_ready() || is_vouched)
+                if (held.is_ready() || is_vouched || is_unchecked)
                     && !held.reported_to.contains(primary)
                     && circle.dialect(primary) == Some(Dialect::Batches)
                     && report.len() < MAX_NAMED_BATCHES

@@ -69,7 +69,7 @@ impl Driver {
         let arrival = self.arrival.take_if(|arrival| arrival.block.hash() == hash);
         let Some(Arrival { from, block, outline }) = arrival else { return };
         let due_us = self.traffic.tempo.now.us + self.traffic.tempo.beat_us / GOSSIP_DIVISOR;
-        self.to_gossip.extend(outline.clone().map(|outline| (due_us, from, outline)));
+        self.to_gossip.extend(outline.clone().map(|outline| (due_us, outline)));
         host.perform(Effect::Relay { from, block, outline });
     }
 }

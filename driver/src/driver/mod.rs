@@ -53,7 +53,7 @@ pub struct Driver {
     gathering: Option<(View, u64)>,
     draft: Option<Draft>,
     /// Outlines for the mesh, each with when it is due.
-    to_gossip: VecDeque<(u64, NetworkKey, Arc<Outline>)>,
+    to_gossip: VecDeque<(u64, Arc<Outline>)>,
     /// The committed height and the end of the branch that the pool was last told of.
     followed: Option<(Height, Option<Hash>)>,
     /// The next turn, unless the replica may have moved since it was worked out.
@@ -104,7 +104,7 @@ impl Driver {
 
     /// When to send [`Input::Tick`], on the steady clock.
     pub fn deadline(&self) -> Option<u64> {
-        let gossip_us = self.to_gossip.front().map(|(due_us, ..)| *due_us);
+        let gossip_us = self.to_gossip.front().map(|(due_us, _)| *due_us);
         [
             self.traffic.deadline(),
             gossip_us,
@@ -218,10 +218,9 @@ impl Driver {
             self.tell(Event::Work(has_work), now, host);
         };
         self.traffic.run(turn, host);
-        while let Some((_, from, outline)) = self.to_gossip.pop_front_if(|it| it.0 <= now.steady_us)
-        {
+        while let Some((_, outline)) = self.to_gossip.pop_front_if(|it| it.0 <= now.steady_us) {
             if self.replica.high_qc().ballot.round() < outline.signed_header().header.round() {
-                host.perform(Effect::Gossip { from, outline });
+                host.perform(Effect::Gossip(outline));
             }
         }
         self.repeat_system(host);
@@ -275,10 +274,7 @@ impl Driver {
         }
         for action in actions {
             host.observe(&action, self.replica.committed());
-            match action {
-                Action::Assemble(view) => self.gathering = Some((view, u64::MAX)),
-                action => self.act(action, host),
-            }
+            self.act(action, host);
         }
         self.outbox.flush(host);
         let Traffic { circle, tempo, holders, .. } = &mut self.traffic;
@@ -327,7 +323,8 @@ impl Driver {
             }
             Action::Sync(peer) => host.perform(Effect::Sync(peer)),
             Action::Halt { ours, certified } => host.perform(Effect::Halt { ours, certified }),
-            Action::Assemble(_) | Action::Notice(_) => {}
+            Action::Assemble(view) => self.gathering = Some((view, u64::MAX)),
+            Action::Notice(_) => {}
         }
     }
 }

@@ -123,6 +123,7 @@ impl Traffic {
         let share_bytes = if is_answer && !is_wanted { 0 } else { self.circle.share_bytes() };
         if self.shelf.hold(&offer.batch, account, share_bytes, self.tempo.now) {
             host.perform(Effect::Admit(offer));
+            self.plan_report(false);
         } else if is_wanted {
             self.shelf.retire(offer.batch);
         } else {
@@ -181,8 +182,13 @@ impl Traffic {
         }
         let was_busy = self.is_busy();
         self.shelf.admit(&batch.name(), &self.tempo, host.pool());
+        self.plan_report(self.is_busy() != was_busy);
+    }
+
+    /// Has the shelf looked over when its newest batch is due to be reported, or else at once.
+    fn plan_report(&mut self, is_urgent: bool) {
         let (Self { circle, tempo, .. }, is_busy) = (&*self, self.is_busy());
-        match self.turn.filter(|_| is_busy == was_busy) {
+        match self.turn.filter(|_| !is_urgent) {
             Some(turn) => {
                 let due_us = self.spread.next_look_us(&Outlook { circle, tempo, turn, is_busy });
                 self.spread.wake_by(due_us);

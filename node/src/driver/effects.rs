@@ -76,7 +76,7 @@ impl Host for NodeHost {
             Effect::Piece(peer, piece) => network.send_piece(peer, &piece),
             Effect::Forward(peer, transactions) => network.send_transactions(peer, &transactions),
             Effect::Relay { from, block, outline } => network.relay(from, &block, outline.as_ref()),
-            Effect::Gossip { outline, .. } => network.gossip(outline),
+            Effect::Gossip(outline) => network.gossip(outline),
             Effect::Admit(offer) => {
                 hub.admissions.push(hub.payer(&offer.from), Request::Batch(offer))
             }
@@ -117,9 +117,7 @@ impl Pool for NodeHost {
     }
 
     fn last_live(&mut self, transactions: &[Transaction]) -> Option<(usize, Fate)> {
-        let pool = self.hub.mempool.lock();
-        let mut fates = transactions.iter().map(|it| pool.fate(&it.hash())).enumerate();
-        fates.rfind(|(_, fate)| *fate != Fate::Gone)
+        self.hub.mempool.lock().last_live(transactions)
     }
 
     fn any_ready(&mut self, transactions: &[Transaction]) -> bool {

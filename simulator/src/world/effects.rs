@@ -19,7 +19,7 @@ impl World {
             Effect::Piece(peer, piece) => self.send_bulk(id, peer, Packet::Piece(piece)),
             Effect::Forward(peer, sent) => self.send_bulk(id, peer, Packet::Transactions(sent)),
             Effect::Relay { block, outline: None, .. } => self.relay(id, block),
-            Effect::Gossip { outline, .. } => {
+            Effect::Gossip(outline) => {
                 let block = self.outlined.get(&outline.signed_header().header.hash())?.0.clone();
                 self.relay(id, block);
             }
