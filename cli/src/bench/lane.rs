@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use fhs_consensus::Hash;
+use fhs_ledger::{DigestMap, to_warm};
 use fhs_rpc::types::Block;
 use fhs_rpc::{Client, ClientError, Subscription};
-use foldhash::HashMap;
 use futures::stream::{self, FuturesUnordered};
 use futures::{Stream, StreamExt};
 
@@ -29,13 +29,6 @@ const PATIENCE: Duration = Duration::from_secs(30);
 
 const RECONNECT: Duration = Duration::from_millis(200);
 
-/// Enough of a hash to tell transactions apart, in a table that is a quarter the size.
-type Key = u64;
-
-fn key(hash: &Hash) -> Key {
-    Key::from_le_bytes(std::array::from_fn(|index| hash.0[index]))
-}
-
 /// A transaction that was sent, and has not been seen in a block.
 struct Open {
     due: Instant,
@@ -47,9 +40,9 @@ pub(super) struct Lane {
     workload: Box<dyn Workload>,
     backoff: Duration,
     subscription: Option<(Subscription<Block>, u64)>,
-    open: HashMap<Key, Open>,
+    open: DigestMap<Open>,
     /// Refused or unanswered. They go first, or a sender's later nonces would wait for ever.
-    again: VecDeque<(Key, Bytes)>,
+    again: VecDeque<(Hash, Bytes)>,
     paused_until: Instant,
     last_commit: Instant,
     tally: Tally,
@@ -63,7 +56,7 @@ impl Lane {
     ) -> anyhow::Result<Self> {
         let next = client.status().await?.height + 1;
         let subscription = Some((client.subscribe_blocks(Some(next), None).await?, next));
-        let (open, again, now) = (HashMap::default(), VecDeque::new(), Instant::now());
+        let (open, again, now) = (DigestMap::default(), VecDeque::new(), Instant::now());
         let tally = Tally::default();
         Ok(Self {
             client,
@@ -112,31 +105,31 @@ impl Lane {
         }
     }
 
-    fn next_batch(&mut self, share: &mut Share<'_>, now: Instant) -> Vec<(Key, Bytes)> {
+    fn next_batch(&mut self, share: &mut Share<'_>, now: Instant) -> Vec<(Hash, Bytes)> {
         let (mut batch, mut size) = (Vec::new(), 0);
         while batch.len() < BATCH_TRANSACTIONS && size < BATCH_BYTES {
             // A repeat takes a new transaction's turn, so that the load stays at the rate.
             let due = share.take(now);
-            let (key, bytes) = match (self.again.front(), due) {
+            let (hash, bytes) = match (self.again.front(), due) {
                 (Some(_), _) if due.is_some() || share.is_done() => {
                     self.again.pop_front().expect("it has a front")
                 }
                 (None, Some(due)) => {
                     let (hash, bytes) = self.workload.next();
-                    self.open.insert(key(&hash), Open { due, is_accepted: false });
-                    (key(&hash), bytes)
+                    self.open.insert(hash, Open { due, is_accepted: false });
+                    (hash, bytes)
                 }
                 _ => break,
             };
             size += bytes.len();
-            batch.push((key, bytes));
+            batch.push((hash, bytes));
         }
         batch
     }
 
     fn on_answer(
         &mut self,
-        sent: Vec<(Key, Bytes)>,
+        sent: Vec<(Hash, Bytes)>,
         answer: Result<Vec<Delivery>, ClientError>,
     ) -> anyhow::Result<()> {
         let (mut outcomes, mut pause) = (Vec::new().into_iter(), self.backoff);
@@ -146,8 +139,9 @@ impl Lane {
             Err(error) if error.is_retryable() => {}
             Err(error) => return Err(error.into()),
         }
-        for (key, bytes) in sent {
-            match (outcomes.next(), self.open.get_mut(&key)) {
+        self.open.warm_values(&Vec::from_iter(sent.iter().map(|(hash, _)| *hash)));
+        for (hash, bytes) in sent {
+            match (outcomes.next(), self.open.get_mut(&hash)) {
                 (_, None) => {}
                 (Some(Delivery::Accepted), Some(open)) => {
                     open.is_accepted = true;
@@ -158,7 +152,7 @@ impl Lane {
                 }
                 _ => {
                     self.tally.refused += 1;
-                    self.again.push_back((key, bytes));
+                    self.again.push_back((hash, bytes));
                     self.paused_until = Instant::now() + pause;
                 }
             }
@@ -168,8 +162,10 @@ impl Lane {
 
     fn on_block(&mut self, block: Block) {
         let (now, failed) = (Instant::now(), block.failed.unwrap_or_default());
-        for (position, hash) in (0..).zip(block.transactions.unwrap_or_default()) {
-            let Some(open) = self.open.remove(&key(&hash)) else { continue };
+        let hashes = block.transactions.unwrap_or_default();
+        for (position, hash) in (0..).zip(&hashes) {
+            self.open.warm(to_warm(&hashes, position as usize));
+            let Some(open) = self.open.remove(hash) else { continue };
             // A block may overtake the answer that accepts its transaction.
             self.tally.accepted += u64::from(!open.is_accepted);
             self.last_commit = now;

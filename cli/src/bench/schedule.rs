@@ -8,11 +8,14 @@ use tokio::sync::Notify;
 /// At high rates one lane is woken this often, and sends all that is due as one batch.
 const LONGEST_TICK: Duration = Duration::from_micros(2500);
 
-/// Transaction `n` is due at `n / rate`, and goes to lane `n % lanes`.
+/// Transaction `n` is due at `n / rate`. The lanes take turns, each with a stride of them, so none
+/// waits for longer than a tick to be sent.
 pub(super) struct Schedule {
     start: Instant,
     rate: u64,
     total: u64,
+    /// How many transactions fall due from one ring to the next: one up to 2,000 a second.
+    stride: u64,
     bells: Vec<Notify>,
 }
 
@@ -20,7 +23,9 @@ impl Schedule {
     pub(super) fn start(rate: u32, seconds: u32, lanes: usize) -> Arc<Self> {
         let (rate, bells) = (u64::from(rate), (0..lanes).map(|_| Notify::new()).collect());
         let total = rate * u64::from(seconds);
-        let schedule = Arc::new(Self { start: Instant::now(), rate, total, bells });
+        let tick = Duration::from_nanos(rate * 250).min(LONGEST_TICK);
+        let stride = (rate * tick.as_micros() as u64 / 1_000_000).max(1);
+        let schedule = Arc::new(Self { start: Instant::now(), rate, total, stride, bells });
         let ringing = Arc::downgrade(&schedule);
         std::thread::spawn(move || ring(&ringing));
         schedule
@@ -35,27 +40,21 @@ impl Schedule {
     }
 
     pub(super) fn share(&self, lane: usize) -> Share<'_> {
-        Share { schedule: self, next: lane as u64, bell: &self.bells[lane] }
+        Share { schedule: self, next: lane as u64 * self.stride, bell: &self.bells[lane] }
     }
 
     fn due(&self, number: u64) -> Instant {
         let nanoseconds = number % self.rate * 1_000_000_000 / self.rate;
         self.start + Duration::new(number / self.rate, nanoseconds as u32)
     }
-
-    /// How many transactions fall due from one ring to the next: one up to 2,000 a second.
-    fn stride(&self) -> u64 {
-        let tick = Duration::from_nanos(self.rate * 250).min(LONGEST_TICK);
-        (self.rate * tick.as_micros() as u64 / 1_000_000).max(1)
-    }
 }
 
-/// Rings each lane's bell in turn. A thread does it, since tokio's timers are up to a millisecond
-/// late, and that would count as latency.
+/// Rings each lane's bell once its stride is due. A thread does it, since tokio's timers are up to a
+/// millisecond late, and that would count as latency.
 fn ring(schedule: &Weak<Schedule>) {
     for tick in 0.. {
         let Some(schedule) = schedule.upgrade() else { return };
-        let due = schedule.due(tick * schedule.stride());
+        let due = schedule.due((tick + 1) * schedule.stride - 1);
         std::thread::sleep(due.saturating_duration_since(Instant::now()));
         schedule.bells[tick as usize % schedule.bells.len()].notify_one();
     }
@@ -73,7 +72,11 @@ impl Share<'_> {
     pub(super) fn take(&mut self, now: Instant) -> Option<Instant> {
         let due =
             Some(self.schedule.due(self.next)).filter(|&due| due <= now && !self.is_done())?;
-        self.next += self.schedule.bells.len() as u64;
+        let Schedule { stride, bells, .. } = self.schedule;
+        self.next += 1;
+        if self.next.is_multiple_of(*stride) {
+            self.next += (bells.len() as u64 - 1) * stride;
+        }
         Some(due)
     }
 
@@ -111,9 +114,18 @@ mod tests {
     }
 
     #[test]
+    fn a_lane_takes_a_whole_stride_and_then_waits_for_the_others() {
+        let schedule = Schedule::start(10_000, 1, 3);
+        let (mut share, end) = (schedule.share(1), schedule.due(10_000));
+        let taken = Vec::from_iter(std::iter::from_fn(|| share.take(end)));
+        let theirs = (0..10_000).filter(|number| number / 25 % 3 == 1);
+        assert_eq!(taken, Vec::from_iter(theirs.map(|number| schedule.due(number))));
+    }
+
+    #[test]
     fn batches_grow_with_the_rate() {
         let strides =
-            [1, 1000, 2000, 10_000, 60_000].map(|rate| Schedule::start(rate, 1, 1).stride());
+            [1, 1000, 2000, 10_000, 60_000].map(|rate| Schedule::start(rate, 1, 1).stride);
         assert_eq!(strides, [1, 1, 1, 25, 150]);
     }
 }

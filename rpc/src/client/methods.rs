@@ -2,9 +2,20 @@
 
 use fhs_consensus::Hash;
 use fhs_genesis::Address;
+use serde::Serialize;
+use serde_json::value::RawValue;
 
-use super::{Client, ClientError, Subscription};
+use super::{Client, ClientError, RawParams, Subscription};
 use crate::types::*;
+
+/// `to_raw_value` would read all that it has written again, and a batch may be long.
+#[allow(unsafe_code)]
+fn written(params: &impl Serialize) -> RawParams {
+    // SAFETY: the API's parameters are this crate's own types, and each writes one JSON value.
+    RawParams(
+        serde_json::to_string(params).map(|json| unsafe { RawValue::from_string_unchecked(json) }),
+    )
+}
 
 macro_rules! positional {
     () => { [(); 0] };
@@ -29,7 +40,7 @@ macro_rules! client {
                 $(#[doc = $doc])*
                 #[doc = concat!("\nCalls `", $name, "`.")]
                 pub async fn $method(&self, $($param: $type),*) -> Result<$result, ClientError> {
-                    self.call($name, &positional!($($param),*)).await
+                    self.request($name, written(&positional!($($param),*))).await
                 }
             )*
             $(

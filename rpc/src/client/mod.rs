@@ -85,7 +85,14 @@ impl Client {
         method: &str,
         params: &(impl Serialize + Sync),
     ) -> Result<T, ClientError> {
-        let params = RawParams(serde_json::value::to_raw_value(params));
+        self.request(method, RawParams(serde_json::value::to_raw_value(params))).await
+    }
+
+    async fn request<T: DeserializeOwned>(
+        &self,
+        method: &str,
+        params: RawParams,
+    ) -> Result<T, ClientError> {
         self.http.request(method, params).await.map_err(|cause| ClientError::new(&self.url, cause))
     }
 
