@@ -4,6 +4,7 @@ mod attacks;
 mod delay;
 mod failovers;
 mod figures;
+mod namespace;
 mod overload;
 mod process;
 mod run;

@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -99,12 +98,6 @@ pub(crate) fn binary(given: Option<&Path>) -> Result<PathBuf> {
     };
     anyhow::ensure!(path.is_file(), "{} is missing: build it, or give --fhs", path.display());
     Ok(path)
-}
-
-/// We only ever filter packets where no other traffic can be.
-pub(crate) fn has_only_loopback() -> Result<bool> {
-    let links = Command::new("ip").args(["-oneline", "link", "show", "up"]).output()?;
-    Ok(String::from_utf8_lossy(&links.stdout).lines().count() <= 1)
 }
 
 /// Of `runs` reports, the one whose `key` is the median.

@@ -1,21 +1,17 @@
 //! One fault run and its report.
 
-use std::env;
-use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use fhs_testkit::faults::{self, Observations, Options, Rule, Violation};
 use fhs_testkit::{Cluster, Value, json};
 
-use crate::process::{has_only_loopback, keeping_failures};
+use crate::namespace;
+use crate::process::keeping_failures;
 
 const VIOLATIONS_SHOWN: usize = 20;
-/// Runs the arguments that follow in a network namespace that holds nothing but a loopback.
-const ISOLATE: [&str; 6] =
-    ["--net", "--map-root-user", "sh", "-c", "ip link set lo up && exec \"$@\"", "sh"];
 
 #[derive(clap::Args)]
 pub(crate) struct Arguments {
@@ -51,11 +47,9 @@ pub(crate) struct Arguments {
 
 pub(crate) fn run(arguments: Arguments) -> Result<bool> {
     if arguments.isolated {
-        ensure!(has_only_loopback()?, "--isolated is for a network namespace of our own");
+        namespace::require_own()?;
     } else if !arguments.no_namespace && can_isolate() {
-        let mut again = Command::new("unshare");
-        again.args(ISOLATE).arg(env::current_exe()?).args(env::args_os().skip(1));
-        return Err(again.arg("--isolated").exec()).context("cannot enter a network namespace");
+        return Err(namespace::enter());
     }
     let options = Options {
         binary: crate::process::binary(arguments.fhs.as_deref())?,
@@ -80,8 +74,8 @@ pub(crate) fn run(arguments: Arguments) -> Result<bool> {
 }
 
 fn can_isolate() -> bool {
-    let mut trial = Command::new("unshare");
-    trial.args(ISOLATE).args(["nft", "add", "table", "ip", "fhs"]).stderr(Stdio::null());
+    let mut trial = namespace::isolated();
+    trial.args(["nft", "add", "table", "ip", "fhs"]).stderr(Stdio::null());
     let can = trial.status().is_ok_and(|status| status.success());
     if !can {
         eprintln!("no network namespace with nftables can be made here; the proxy cuts the links");

@@ -4,15 +4,19 @@ use std::fs;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
-use fhs_genesis::AccountKey;
+use ed25519_zebra::batch::Verifier;
+use ed25519_zebra::{SigningKey, VerificationKeyBytes};
 use fhs_simulator::plot::{self, Panel, Series};
-use fhs_testkit::{Cluster, Node, Value, Wallet, json};
+use fhs_testkit::{Cluster, Node, Value, json};
 
 use super::{Arguments, SATURATION};
 use crate::process::{bench_with, highest, memory_mib, number};
 
 /// The shares of the peak rate at which the curve is measured.
 const CURVE: [f64; 6] = [0.03, 0.15, 0.3, 0.45, 0.6, 0.75];
+
+/// About a quarter of a minute at the peak.
+const KEPT_BLOCKS: u64 = 300;
 
 /// Two heartbeats.
 const IDLE: Duration = Duration::from_secs(120);
@@ -22,20 +26,34 @@ pub(super) fn with_memory(cluster: &Cluster, mut report: Value) -> Result<Value>
     Ok(report)
 }
 
+/// One run on a new `log` chain.
+fn log_at(arguments: &Arguments, rate: u64) -> Result<Value> {
+    let cluster = arguments.chain("log")?.start();
+    with_memory(&cluster, bench_with(&cluster, rate, arguments.seconds, &[])?)
+}
+
 pub(super) fn log(arguments: &Arguments) -> Result<Value> {
-    let saturating = arguments.rate("log", SATURATION)?;
-    let run = |rate| {
-        let cluster = arguments.chain("log")?.start();
-        with_memory(&cluster, bench_with(&cluster, rate, arguments.seconds, &[])?)
-    };
+    let (saturating, twice) = (arguments.rate("log", SATURATION)?, arguments.rate("log", 2.0)?);
     Ok(json!({
-        "at_1000": arguments.median("p50_ms", || run(1_000))?,
-        "peak": arguments.median("tps", || run(saturating))?,
+        "at_1000": arguments.median("p50_ms", || log_at(arguments, 1_000))?,
+        "at_20000": arguments.median("p50_ms", || log_at(arguments, 20_000))?,
+        "peak": arguments.median("tps", || log_at(arguments, saturating))?,
+        "at_twice_the_peak": arguments.median("tps", || log_at(arguments, twice))?,
     }))
 }
 
+pub(super) fn pruning(arguments: &Arguments) -> Result<Value> {
+    let rate = arguments.rate("log", SATURATION)?;
+    arguments.median("tps", || {
+        let cluster = arguments.chain("log")?.configure("storage.keep_blocks", KEPT_BLOCKS).start();
+        let mut report = bench_with(&cluster, rate, 6 * arguments.seconds, &[])?;
+        report["stored_mb"] = (cluster.node(0).stored_bytes() / 1_000_000).into();
+        with_memory(&cluster, report)
+    })
+}
+
 pub(super) fn accounts(arguments: &Arguments) -> Result<Value> {
-    let (check_us, cores) = (signature_check_us()?, std::thread::available_parallelism()?.get());
+    let (check_us, cores) = (signature_check_us(), std::thread::available_parallelism()?.get());
     let limit_tps = cores as f64 * 1e6 / (4.0 * check_us);
     let mut report = json!({ "signature_check_us": check_us, "signature_limit_tps": limit_tps });
     let rate = arguments.rate("accounts", SATURATION)?;
@@ -47,19 +65,18 @@ pub(super) fn accounts(arguments: &Arguments) -> Result<Value> {
     Ok(report)
 }
 
-/// One signature's share of a batch of 1,024 from as many senders, at best.
-fn signature_check_us() -> Result<f64> {
-    let application = fhs_ledger::builtin("accounts").context("no accounts application")?;
-    let chain = fhs_consensus::Hash::default();
-    let wallet = |_| Wallet::new(AccountKey::from_seed(&rand::random()), chain);
-    let batch: Vec<_> = (0..1024).map(wallet).map(|w| w.transfer(w.address(), 1)).collect();
-    let batch: Vec<_> = batch.iter().collect();
+/// One signature's share of ed25519-zebra's time for a batch of 1,024 from as many senders, at best.
+fn signature_check_us() -> f64 {
+    let keys = std::iter::repeat_with(|| SigningKey::from(rand::random::<[u8; 32]>()));
+    let signed = keys.map(|key| (VerificationKeyBytes::from(&key), key.sign(b"a message")));
+    let signed = Vec::from_iter(signed.take(1024));
     let time = |_| {
-        let started = Instant::now();
-        std::hint::black_box(application.authenticate(&chain, &batch));
-        started.elapsed().as_secs_f64() * 1e6 / batch.len() as f64
+        let (started, mut batch) = (Instant::now(), Verifier::new());
+        signed.iter().for_each(|(key, signature)| batch.queue((*key, *signature, b"a message")));
+        batch.verify(rand::rng()).expect("each was signed by its key");
+        started.elapsed().as_secs_f64() * 1e6 / signed.len() as f64
     };
-    Ok((0..20).map(time).fold(f64::MAX, f64::min))
+    (0..20).map(time).fold(f64::MAX, f64::min)
 }
 
 pub(super) fn curve(arguments: &Arguments) -> Result<Value> {

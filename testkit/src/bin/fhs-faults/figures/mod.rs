@@ -23,8 +23,10 @@ const SATURATION: f64 = 1.2;
 enum Figure {
     /// Latency against throughput, for both applications
     Curve,
-    /// Peak rate and memory of `log`, and its latency at 1,000 tx/s
+    /// Peak rate and memory of `log`, also at twice that load, and its latency at two lower rates
     Log,
+    /// Its peak rate for six times as long, with pruning on
+    Pruning,
     /// Peak rate of transfers among 100,000 and 1,000,000 accounts, and the signature limit
     Accounts,
     /// Peak rate and memory of ERC-20 transfers on `evm`, and the limit set by sender recovery
@@ -99,6 +101,7 @@ pub(crate) fn run(arguments: &Arguments) -> Result<bool> {
         let measure = match figure {
             Figure::Curve => load::curve,
             Figure::Log => load::log,
+            Figure::Pruning => load::pruning,
             Figure::Accounts => load::accounts,
             Figure::Evm => evm::peak,
             Figure::EvmLatency => evm::latency,

@@ -1,13 +1,11 @@
 //! A network namespace for each node, with a capped uplink to a bridge in our own.
 
-use std::env;
 use std::net::IpAddr;
-use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
-use crate::process::has_only_loopback;
+use crate::namespace;
 
 /// Our own address on the bridge.
 pub(super) const HUB: [u8; 4] = [198, 51, 100, 254];
@@ -21,19 +19,10 @@ pub(super) fn on_host(index: usize) -> [String; 4] {
     ["ip".into(), "netns".into(), "exec".into(), format!("host{index}")]
 }
 
-/// Starts this program again in namespaces of its own, with `flag` added.
-pub(super) fn isolate(flag: &str) -> anyhow::Error {
-    let mut again = Command::new("unshare");
-    again.args(["--net", "--mount", "--map-root-user"]);
-    again.arg(env::current_exe().unwrap_or_default()).args(env::args_os().skip(1));
-    anyhow::Error::new(again.arg(flag).exec()).context("cannot enter a network namespace")
-}
-
 /// Makes `count` hosts. It refuses to touch a network that anything else uses.
 pub(super) fn wire(count: usize) -> Result<()> {
-    ensure!(has_only_loopback()?, "hosts are made only in a network namespace of our own");
+    namespace::require_own()?;
     run("mount -t tmpfs none /run")?;
-    run("ip link set lo up")?;
     run("ip link add hub up type bridge")?;
     run(&format!("ip address add {}/24 dev hub", IpAddr::from(HUB)))?;
     for index in 0..count {

@@ -108,7 +108,7 @@ impl Case {
 /// Prints one line of JSON for each case. It fails if anything that was accepted did not commit.
 pub(crate) fn run(arguments: &Arguments) -> Result<bool> {
     if !arguments.isolated {
-        return Err(hosts::isolate("--isolated"));
+        return Err(crate::namespace::enter());
     }
     hosts::wire(MOST_NODES)?;
     let (chosen, mut has_passed) = (&arguments.cases, true);
