@@ -49,14 +49,9 @@ impl<'a> Shape<'a> {
     }
 }
 
-/// Finds the leaf of `key_hash` in a bucket.
+/// Finds the leaf of `key_hash` in a bucket, in whatever order its leaves are.
 pub(super) fn find(leaves: &[[u8; LEAF_BYTES]], key_hash: &Hash) -> Option<Leaf> {
-    // A scan lets the processor fetch ahead, and beats a binary search in a cold bucket.
-    leaves
-        .iter()
-        .find(|leaf| leaf[..8] == key_hash.0[..8] && leaf[..32] == key_hash.0)
-        .copied()
-        .map(Leaf)
+    leaves.iter().find(|leaf| leaf.first_chunk() == Some(&key_hash.0)).copied().map(Leaf)
 }
 
 /// The hex digit of `key_hash` that picks a child at `depth`, which must be below 64.

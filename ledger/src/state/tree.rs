@@ -7,7 +7,7 @@ use std::sync::{Arc, LazyLock};
 
 use fhs_consensus::Hash;
 
-use super::node::{BRANCH, BUCKET, CHILD_BYTES, FAN_OUT, LEAF_BYTES, Leaf, Shape, digit, find};
+use super::node::{BRANCH, BUCKET, CHILD_BYTES, FAN_OUT, LEAF_BYTES, Leaf, Shape, digit};
 use super::proof::TreeProof;
 use crate::digest_map::in_order;
 
@@ -19,6 +19,9 @@ const MAX_BUCKET_LEAVES: usize = 24;
 const MAX_DEPTH: usize = 30;
 
 const CACHE_LINE_BYTES: usize = 64;
+
+/// So many keys are looked up together. The nodes of more would not fit the processor's cache.
+const KEYS_AT_ONCE: usize = 256;
 
 /// What follows the key's hash in a leaf: a short value, or a long one's hash.
 pub(crate) type Content = [u8; LEAF_BYTES - 32];
@@ -65,6 +68,24 @@ impl Path {
         usize::from(self.0 as u8)
     }
 
+    /// Its digits behind a 1, unless it has more than four.
+    pub(crate) fn number(self) -> Option<usize> {
+        let unused_bits = 16usize.checked_sub(4 * self.depth())?;
+        Some((1 << 16 | (self.0 >> 112) as usize) >> unused_bits)
+    }
+
+    /// The inverse of [`Path::number`].
+    pub(crate) fn numbered(number: usize) -> Self {
+        let bits = number.ilog2();
+        Self(u128::from((number << (16 - bits)) as u16) << 112 | u128::from(bits / 4))
+    }
+
+    /// About which of `count` even shares of what lies under this node holds `key_hash`.
+    fn share_of(self, key_hash: &Hash, count: usize) -> usize {
+        let rest = u128::from_be_bytes(key_hash.0.as_chunks().0[0]) << (4 * self.depth());
+        ((rest >> 120) as usize * count) >> 8
+    }
+
     fn child(self, digit: usize) -> Self {
         assert!(self.depth() < MAX_DEPTH, "SHA-256 is broken");
         Self(self.0 + ((digit as u128) << (124 - 4 * self.depth())) + 1)
@@ -107,6 +128,13 @@ impl Node {
     /// What it takes to keep this node in a map.
     pub(crate) fn memory_bytes(&self) -> usize {
         self.0.len() + 96
+    }
+
+    /// A byte from each part that a look-up of `key_hash` will probably read.
+    fn lines_near(&self, path: Path, key_hash: &Hash) -> [&u8; 6] {
+        let near = path.share_of(key_hash, self.0.len()).saturating_sub(2 * CACHE_LINE_BYTES);
+        let at = |line: usize| &self.0[(near + line * CACHE_LINE_BYTES).min(self.0.len() - 1)];
+        [&self.0[0], at(0), at(1), at(2), at(3), at(4)]
     }
 
     fn shape(&self) -> Shape<'_> {
@@ -153,6 +181,19 @@ fn child_of<'a, N: Nodes>(
     }
 }
 
+fn is_below(leaf: &[u8; LEAF_BYTES], key_hash: &Hash) -> bool {
+    in_order(&Hash(leaf.as_chunks().0[0]), key_hash).is_lt()
+}
+
+/// Finds the leaf of `key_hash` in the bucket at `path`. Hashes are spread evenly, so it is close
+/// to where its own digits point.
+fn find(leaves: &[[u8; LEAF_BYTES]], path: Path, key_hash: &Hash) -> Option<Leaf> {
+    let guess = path.share_of(key_hash, leaves.len());
+    let from = leaves[..guess].iter().rposition(|leaf| is_below(leaf, key_hash)).unwrap_or(0);
+    let leaf = leaves[from..].iter().find(|leaf| !is_below(leaf, key_hash))?;
+    Some(Leaf(*leaf)).filter(|leaf| leaf.key_hash() == *key_hash)
+}
+
 /// Shows `visit` each node on the way to `key_hash`, and returns the key's leaf.
 fn descend<N: Nodes>(
     nodes: &N,
@@ -164,7 +205,7 @@ fn descend<N: Nodes>(
         visit(&node);
         let digit = digit(&key_hash.0, path.depth());
         node = match node.shape() {
-            Shape::Bucket(leaves) => return Ok(find(leaves, key_hash)),
+            Shape::Bucket(leaves) => return Ok(find(leaves, path, key_hash)),
             Shape::Branch(children) => child_of(nodes, path, children, digit)?,
         };
         path = path.child(digit);
@@ -175,31 +216,47 @@ pub(crate) fn get<N: Nodes>(nodes: &N, key_hash: &Hash) -> Result<Option<Leaf>, 
     descend(nodes, key_hash, |_| {})
 }
 
-/// Brings nodes into the processor's cache together, so that their waits for memory overlap.
-fn warm(nodes: &[Cow<'_, Node>]) {
-    let lines = nodes.iter().flat_map(|node| node.bytes().iter().step_by(CACHE_LINE_BYTES));
-    black_box(lines.fold(0, |all, byte| all ^ byte));
+/// Brings these bytes into the processor's cache together, so that their waits for memory overlap.
+fn warm<'a>(bytes: impl Iterator<Item = &'a u8>) {
+    black_box(bytes.fold(0, |all, byte| all ^ byte));
 }
 
-/// [`get`] for key hashes in ascending order. It goes down a whole level at a time.
+/// [`get`] for key hashes in ascending order. It takes far less time than one by one.
 pub(crate) fn get_all<N: Nodes>(
     nodes: &N,
     key_hashes: &[Hash],
 ) -> Result<Vec<Option<Leaf>>, N::Error> {
     let mut found = vec![None; key_hashes.len()];
-    let root = (Path::ROOT, key_hashes, &mut found[..]);
-    let mut level = Vec::from_iter(Some(root).filter(|_| !key_hashes.is_empty()));
+    for (key_hashes, found) in key_hashes.chunks(KEYS_AT_ONCE).zip(found.chunks_mut(KEYS_AT_ONCE)) {
+        descend_together(nodes, key_hashes, found)?;
+    }
+    Ok(found)
+}
+
+/// Goes down a whole level at a time.
+fn descend_together<N: Nodes>(
+    nodes: &N,
+    key_hashes: &[Hash],
+    found: &mut [Option<Leaf>],
+) -> Result<(), N::Error> {
+    let mut level = vec![(Path::ROOT, key_hashes, found)];
     while !level.is_empty() {
         let read =
             level.iter().map(|(path, ..)| nodes.node(*path)).collect::<Result<Vec<_>, _>>()?;
-        warm(&read);
+        let wanted = level.iter().zip(&read);
+        warm(wanted.flat_map(|((path, keys, _), node)| {
+            keys.iter().flat_map(|key| node.lines_near(*path, key))
+        }));
         for ((path, key_hashes, mut found), node) in
             std::mem::take(&mut level).into_iter().zip(read)
         {
             let digit_of = |key_hash: &Hash| digit(&key_hash.0, path.depth());
             match node.shape() {
                 Shape::Bucket(leaves) => {
-                    found.iter_mut().zip(key_hashes).for_each(|(it, key)| *it = find(leaves, key));
+                    found
+                        .iter_mut()
+                        .zip(key_hashes)
+                        .for_each(|(it, key)| *it = find(leaves, path, key));
                 }
                 Shape::Branch(children) => {
                     for group in key_hashes.chunk_by(|a, b| digit_of(a) == digit_of(b)) {
@@ -212,7 +269,7 @@ pub(crate) fn get_all<N: Nodes>(
             }
         }
     }
-    Ok(found)
+    Ok(())
 }
 
 /// The proof for `key_hash`, and its leaf.
@@ -289,7 +346,7 @@ impl<N: Nodes> Update<'_, N> {
         let edited =
             groups.clone().map(|group| child_of(self.nodes, path, old, digit_of(&group[0])));
         let edited = edited.collect::<Result<Vec<_>, _>>()?;
-        warm(&edited);
+        warm(edited.iter().flat_map(|node| node.bytes().iter().step_by(CACHE_LINE_BYTES)));
         for (group, child) in groups.zip(edited) {
             let digit = digit_of(&group[0]);
             children[digit] = self.apply(path.child(digit), &child, group)?;
@@ -347,9 +404,7 @@ fn merge(
 ) -> Vec<[u8; LEAF_BYTES]> {
     merged.clear();
     for (key_hash, edited) in edits {
-        let is_below =
-            |leaf: &[u8; LEAF_BYTES]| in_order(&Hash(leaf.as_chunks().0[0]), key_hash).is_lt();
-        let (below, rest) = leaves.split_at(leaves.partition_point(is_below));
+        let (below, rest) = leaves.split_at(leaves.partition_point(|it| is_below(it, key_hash)));
         merged.extend_from_slice(below);
         merged.extend(edited.map(|leaf| leaf.0));
         let is_present = rest.first().is_some_and(|leaf| leaf[..32] == key_hash.0);

@@ -12,9 +12,6 @@ use crate::store::error::{Latch, Result};
 use crate::store::tables::{RESERVED_PREFIX, StateVersion};
 use crate::{State, StateRead};
 
-/// So many foreseen keys are fetched together. The nodes of more would not fit the processor's cache.
-const PRELOADED_AT_ONCE: usize = 256;
-
 /// A key that has been read or written.
 struct Touched {
     old: Option<Leaf>,
@@ -49,10 +46,8 @@ impl<'a, S: StateVersion> WorkingState<'a, S> {
         foresee(&mut |key| key_hashes.push(Hash::of(key)));
         key_hashes.sort_unstable_by(in_order);
         let mut slots = DigestMap::with_capacity(key_hashes.len());
-        for key_hashes in key_hashes.chunks(PRELOADED_AT_ONCE) {
-            for (key_hash, old) in key_hashes.iter().zip(tree::get_all(source, key_hashes)?) {
-                slots.insert(*key_hash, Touched { old, written: None });
-            }
+        for (key_hash, old) in key_hashes.iter().zip(tree::get_all(source, &key_hashes)?) {
+            slots.insert(*key_hash, Touched { old, written: None });
         }
         Ok(Self { slots: slots.into(), ..Self::new(source) })
     }

@@ -55,6 +55,6 @@ impl Store {
     fn table_memory_bytes(&self) -> usize {
         let tables = self.tables.read();
         let in_runs: usize = tables.runs().map(|run| run.layer.node_bytes).sum();
-        in_runs + tables.cache.lock().bytes() + tables.filter.as_ref().map_or(0, |f| f.bytes())
+        in_runs + tables.cache.bytes() + tables.filter.as_ref().map_or(0, |f| f.bytes())
     }
 }

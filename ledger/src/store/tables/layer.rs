@@ -9,6 +9,7 @@ use fhs_consensus::{Hash, Height};
 use foldhash::HashMap;
 use rocksdb::ReadOptions;
 
+use super::paths::PathMap;
 use crate::state::Leaf;
 use crate::state::tree::{self, Edit, LongId, Node, Nodes, Path};
 use crate::store::disk::{Change, Db, Family, decode};
@@ -60,7 +61,7 @@ pub(crate) type Undo = Vec<(Path, Node)>;
 /// exist changes only nodes.
 #[derive(Clone, Default)]
 pub(crate) struct Layer {
-    pub(crate) nodes: HashMap<Path, Node>,
+    pub(crate) nodes: PathMap<Node>,
     /// The keys that came or went (`None`), by hash.
     pub(crate) preimages: HashMap<Hash, Option<Bytes>>,
     /// The same in order, with whether each came.
@@ -106,7 +107,6 @@ impl Layer {
 
     fn edit(&mut self, below: &impl StateVersion, edits: &[Edit]) -> Result<Undo> {
         let replaced = tree::update(&Overlay(self, below), edits)?;
-        self.nodes.reserve(replaced.len());
         let mut undo = Vec::with_capacity(replaced.len());
         for node in replaced {
             self.set_node(node.path, node.new);
@@ -125,7 +125,7 @@ impl Layer {
 
     /// Takes in the layer above it, and tells `on_new` of each path that is new to this one.
     pub(crate) fn absorb(&mut self, above: Self, mut on_new: impl FnMut(Path)) {
-        for (path, node) in above.nodes {
+        for (path, node) in above.nodes.into_entries() {
             if self.set_node(path, node) {
                 on_new(path);
             }
@@ -143,7 +143,7 @@ impl<S: StateVersion> Nodes for Overlay<'_, S> {
     type Error = StoreError;
 
     fn node(&self, path: Path) -> Result<Cow<'_, Node>> {
-        self.0.nodes.get(&path).map_or_else(|| self.1.node(path), |node| Ok(Cow::Borrowed(node)))
+        self.0.nodes.get(path).map_or_else(|| self.1.node(path), |node| Ok(Cow::Borrowed(node)))
     }
 }
 

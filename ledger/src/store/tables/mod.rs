@@ -6,6 +6,7 @@ mod filter;
 mod index;
 mod layer;
 mod loader;
+mod paths;
 mod postings;
 mod run;
 mod tiers;

@@ -44,8 +44,8 @@ impl Run {
     /// of it, which does no harm: replaying a block gives them the same rows again.
     pub(crate) fn write(&self, db: &Db, last: Height, filter: Option<&Filter>) -> Result<()> {
         self.write_all_but_tree(db, last, filter)?;
-        let mut nodes = Vec::from_iter(&self.layer.nodes);
-        nodes.sort_unstable_by_key(|(path, _)| **path);
+        let mut nodes = Vec::from_iter(self.layer.nodes.iter());
+        nodes.sort_unstable_by_key(|(path, _)| *path);
         let watermark = encode(&last);
         let rows = nodes.into_iter().map(|(path, node)| {
             (path.to_bytes().to_vec(), (!node.is_empty()).then(|| node.bytes()))

@@ -7,7 +7,6 @@ use std::sync::Arc;
 use bytes::Bytes;
 use fhs_consensus::{ChainState, Epoch, Hash, Height};
 use fhs_genesis::Address;
-use parking_lot::Mutex;
 
 use super::cache::NodeCache;
 use super::filter::Filter;
@@ -46,7 +45,7 @@ pub(crate) struct Tables {
     /// For each block above the height that the last header has executed, oldest first.
     pub(crate) undo: VecDeque<(Height, Undo)>,
     pub(crate) filter: Option<Arc<Filter>>,
-    pub(crate) cache: Mutex<NodeCache>,
+    pub(crate) cache: NodeCache,
     cache_bytes: usize,
     pub(crate) db: Arc<Db>,
 }
@@ -67,7 +66,7 @@ impl Tables {
             frozen: None,
             undo: VecDeque::new(),
             filter: None,
-            cache: Mutex::default(),
+            cache: NodeCache::default(),
             cache_bytes,
             db: db.clone(),
         };
@@ -108,15 +107,15 @@ impl Tables {
 
     /// Moves the state on by `layer`.
     pub(crate) fn absorb(&mut self, layer: Layer) {
-        let cache = self.cache.get_mut();
-        self.active.layer.absorb(layer, |path| cache.remove(path));
+        self.cache.settle();
+        self.active.layer.absorb(layer, |path| self.cache.remove(path));
         self.fit_cache();
     }
 
     /// The cache gets the memory that the active run's nodes leave.
     fn fit_cache(&mut self) {
         let left_bytes = self.cache_bytes.saturating_sub(self.active.layer.node_bytes);
-        self.cache.get_mut().set_limit(left_bytes);
+        self.cache.set_limit(left_bytes);
     }
 
     /// Adds the next block to the indexes.
@@ -163,9 +162,9 @@ impl Tables {
         self.filter = filter;
         let run = self.frozen.take()?;
         self.fit_cache();
-        for (path, node) in &run.layer.nodes {
-            if !self.active.layer.nodes.contains_key(path) {
-                self.cache.get_mut().insert(*path, node.clone());
+        for (path, node) in run.layer.nodes.iter() {
+            if self.active.layer.nodes.get(path).is_none() {
+                self.cache.insert(path, node.clone());
             }
         }
         Some(run)
@@ -212,15 +211,10 @@ impl Nodes for Tables {
     type Error = StoreError;
 
     fn node(&self, path: Path) -> Result<Cow<'_, Node>> {
-        if let Some(node) = self.in_runs(|run| run.layer.nodes.get(&path)) {
+        if let Some(node) = self.in_runs(|run| run.layer.nodes.get(path)) {
             return Ok(Cow::Borrowed(node));
         }
-        if let Some(node) = self.cache.lock().get(path) {
-            return Ok(Cow::Owned(node));
-        }
-        let node = OnDisk(&self.db, None).node(path)?.into_owned();
-        self.cache.lock().insert(path, node.clone());
-        Ok(Cow::Owned(node))
+        self.cache.get(path, || OnDisk(&self.db, None).node(path).map(Cow::into_owned))
     }
 }
 

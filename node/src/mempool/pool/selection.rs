@@ -1,11 +1,14 @@
 //! Picks transactions for our own block or batch, and tells the driver where each stands.
 
-use std::collections::HashSet;
+use std::collections::{HashSet, VecDeque};
 
 use fhs_consensus::{Hash, Transaction};
 use fhs_driver::{Fate, Pick};
 
 use super::{Entry, Place, Pool};
+
+/// How many entries are brought into the processor's cache together.
+const LOOK_AHEAD: usize = 128;
 
 impl Pool {
     /// The entry for a place from `ready` or `unsent`, if the next block could still hold it.
@@ -17,21 +20,31 @@ impl Pool {
         (!entry.is_gapped && !self.flights.holds(&entry.transaction.hash())).then_some(entry)
     }
 
+    /// [`Pool::includable`] for each place of a queue. Most walks end at once; longer ones look ahead.
+    fn walk<'a>(&'a self, queue: &'a VecDeque<Place>) -> impl Iterator<Item = Option<&'a Entry>> {
+        queue.iter().enumerate().map(|(position, place)| {
+            if position % LOOK_AHEAD == 1 {
+                let ahead =
+                    queue.range(position..).take(LOOK_AHEAD).filter_map(|it| self.entries.at(*it));
+                self.flights.warm(&Vec::from_iter(ahead.map(|entry| entry.transaction.hash())));
+            }
+            self.includable(*place)
+        })
+    }
+
     /// Whether the next block could hold anything.
     pub(crate) fn has_ready(&mut self) -> bool {
-        while self.ready.front().is_some_and(|place| self.includable(*place).is_none()) {
-            self.ready.pop_front();
-        }
-        while self.unsent.front().is_some_and(|place| self.includable(*place).is_none()) {
-            self.unsent.pop_front();
-        }
+        let passed = |queue| self.walk(queue).take_while(Option::is_none).count();
+        let (ready, unsent) = (passed(&self.ready), passed(&self.unsent));
+        self.ready.drain(..ready);
+        self.unsent.drain(..unsent);
         !self.ready.is_empty()
     }
 
     /// Offers `pick` what the next block could hold, oldest first, until that is `work_limit`'s worth.
     pub(crate) fn select(&self, work_limit: u64, pick: &mut dyn FnMut(&Transaction) -> Pick) {
         let (mut work, mut held_back) = (None::<u64>, HashSet::new());
-        for entry in self.ready.iter().filter_map(|place| self.includable(*place)) {
+        for entry in self.walk(&self.ready).flatten() {
             let sender = entry.envelope.sequence.map(|(sender, _)| sender);
             if sender.is_some_and(|sender| held_back.contains(&sender)) {
                 continue;
