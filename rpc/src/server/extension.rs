@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use fhs_consensus::{Block, ExecutionResult, Hash, Header, Height, Transaction};
-use fhs_genesis::{Address, Genesis};
+use fhs_genesis::Address;
 use fhs_ledger::{Output, Receipt, Rejection, StateRead, Store};
 use futures::{TryFutureExt, stream};
 pub use jsonrpsee::types::{ErrorObjectOwned as MethodError, Params};
@@ -34,7 +34,7 @@ use super::node::{Admission, Refusal, Whereabouts};
 use super::reader::Lane;
 use super::registry::MethodTable;
 use super::served::Api;
-use crate::types::{Outcome, Status, TransactionStatus};
+use crate::types::{Status, TransactionStatus};
 use crate::{ErrorKind, RpcError};
 
 /// An application's methods. A node does not start if one has the name of an `fhs_` method.
@@ -90,11 +90,6 @@ pub enum Offer {
 pub struct Chain(Caller);
 
 impl Chain {
-    /// The chain's genesis.
-    pub fn genesis(&self) -> &Genesis {
-        &self.0.backend().genesis
-    }
-
     /// What `fhs_status` answers.
     pub fn status(&self) -> Status {
         handler::status(self.0.backend())
@@ -105,12 +100,7 @@ impl Chain {
         self.0.backend().node.next_nonce(sender)
     }
 
-    /// Offers transactions, as `fhs_sendTransactions` does without `wait`.
-    pub async fn submit(&self, transactions: Vec<Transaction>) -> Vec<Outcome> {
-        self.0.submit(transactions, None).await
-    }
-
-    /// Offers one transaction, and gives the mempool's own answer. Unlike [`Chain::submit`], it
+    /// Offers one transaction, and gives the mempool's own answer. Unlike `fhs_sendTransaction`, it
     /// does not look a repeat up in the chain.
     pub async fn offer(&self, transaction: Transaction) -> Result<Offer, RpcError> {
         match self.0.backend().node.submit(vec![transaction]).await.pop() {
@@ -137,7 +127,7 @@ impl Chain {
     }
 
     /// Completes once the block at `height` has been committed and executed.
-    pub async fn reached(&self, height: Height) {
+    async fn reached(&self, height: Height) {
         let mut blocks = self.0.services.commits.blocks();
         while self.0.backend().store.height() < height && blocks.changed().await.is_ok() {}
     }
@@ -178,19 +168,13 @@ impl Chain {
             step.map_err(move |error: RpcError| error.resuming_at(Some(height.0)))
         }))
     }
-
-    /// The node, its store and its metrics, which are not a stable interface.
-    #[doc(hidden)]
-    pub fn backend(&self) -> &Backend {
-        self.0.backend()
-    }
 }
 
 /// The committed chain. It may grow between two reads, and a height that is pruned is an error.
 #[derive(Clone, Copy)]
 pub struct Committed<'a>(&'a Store);
 
-impl<'a> Committed<'a> {
+impl Committed<'_> {
     /// The height of the newest block.
     pub fn height(self) -> Height {
         self.0.height()
@@ -262,11 +246,5 @@ impl<'a> Committed<'a> {
         limit: usize,
     ) -> Result<Vec<(Height, u32)>, RpcError> {
         Ok(self.0.history_within(address, heights, limit)?)
-    }
-
-    /// The store itself, which is not a stable interface.
-    #[doc(hidden)]
-    pub fn store(self) -> &'a Store {
-        self.0
     }
 }

@@ -107,7 +107,7 @@ impl Caller {
     }
 
     /// Gives each transaction's outcome, in order, after waiting for up to `patience`.
-    pub(in crate::server) async fn submit(
+    pub(super) async fn submit(
         &self,
         transactions: Vec<Transaction>,
         patience: Option<Duration>,
