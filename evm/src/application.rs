@@ -17,9 +17,10 @@ use crate::fault::Fault;
 use crate::machine::{Engine, Machine, Moment};
 use crate::memo::Memo;
 use crate::outcome::MAX_REVERT_BYTES;
+use crate::settings::MAX_TRANSACTION_GAS;
 use crate::state::{self, Account, Gas, Role, Rules};
 use crate::transaction::Signed;
-use crate::{MAX_TRANSACTION_GAS, Outcome, Settings, recovery};
+use crate::{Outcome, Settings, recovery};
 
 /// More than a mempool holds by default, and as many as fit a table of 2^18 slots.
 const REMEMBERED_SENDERS: usize = 229_376;
@@ -47,7 +48,7 @@ impl Evm {
     }
 
     /// The number that its transactions are signed for.
-    pub fn chain_id(&self) -> u64 {
+    pub(crate) fn chain_id(&self) -> u64 {
         self.engine.config.chain_id
     }
 

@@ -30,5 +30,5 @@ pub use self::alloc::{Alloc, GenesisAccount, parse_address, parse_number};
 pub use self::application::{Evm, padded};
 pub use self::change::{Change, ListChange};
 pub use self::outcome::Outcome;
-pub use self::settings::{Hardfork, MAX_TRANSACTION_GAS, Settings};
+pub use self::settings::{Hardfork, Settings};
 pub use self::transaction::{Call, Wallet};

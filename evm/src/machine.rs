@@ -19,6 +19,7 @@ use revm::state::{AccountInfo, EvmState};
 use revm::{Database, ExecuteEvm, InspectEvm, MainBuilder, MainnetEvm};
 
 use crate::memo::Memo;
+use crate::settings::MAX_TRANSACTION_GAS;
 use crate::state::{self, Account, Gas, Role, Rules};
 use crate::tracer::{Frame, Tracer};
 
@@ -35,7 +36,7 @@ pub(crate) struct Engine {
 impl Engine {
     pub(crate) fn new(chain_id: u64, hardfork: crate::Hardfork) -> Self {
         let mut config = CfgEnv::new_with_spec(hardfork.spec()).with_chain_id(chain_id);
-        config.tx_gas_limit_cap = Some(crate::MAX_TRANSACTION_GAS);
+        config.tx_gas_limit_cap = Some(MAX_TRANSACTION_GAS);
         Self { config, code: Mutex::new(Memo::new(CODE_MEMO_BYTES)) }
     }
 }

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use crate::Alloc;
 
 /// The most gas that one transaction or call can have, whatever a block can. It bounds their memory.
-pub const MAX_TRANSACTION_GAS: u64 = 30_000_000;
+pub(crate) const MAX_TRANSACTION_GAS: u64 = 30_000_000;
 
 /// A block must have room for the approvals of a full validator set, and must end within seconds.
 pub(crate) const BLOCK_GAS_LIMITS: RangeInclusive<u64> = 2_000_000..=300_000_000;

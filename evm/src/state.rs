@@ -7,7 +7,7 @@ use alloy_rlp::{RlpDecodable, RlpEncodable};
 use borsh::{BorshDeserialize, BorshSerialize};
 use fhs_ledger::{State, StateRead};
 
-use crate::MAX_TRANSACTION_GAS;
+use crate::settings::MAX_TRANSACTION_GAS;
 
 /// The key of the [`Rules`].
 pub const RULES_KEY: &[u8] = b"r";

@@ -36,7 +36,7 @@ impl Home {
     }
 
     /// `recoveries.txt`: the hashes of the recovery blocks that the node trusts, one on each line.
-    pub fn recoveries_file(&self) -> PathBuf {
+    fn recoveries_file(&self) -> PathBuf {
         self.0.join("recoveries.txt")
     }
 

@@ -22,7 +22,7 @@ mod tests;
 
 pub use client::ask;
 pub use config::{ConfigError, Target, write_config};
-pub use health::{Code, Findings, Health, Pulse, Reason, Severity, Verdict, some_of};
+pub use health::{Code, Findings, Health, Pulse, Reason, Verdict, some_of};
 pub use metrics::{
     By, Channel, Complaints, Direction, MempoolMetrics, MethodMetrics, Metrics, NetworkMetrics,
     NodeInfo, Outcome, PeerFault, PeerTraffic, Refusal, RpcLimit, RpcMetrics, SignerLinkMetrics,

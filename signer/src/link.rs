@@ -17,13 +17,13 @@ use tokio::time::timeout;
 use tokio_util::compat::{Compat, TokioAsyncReadCompatExt};
 
 /// The version of the frames.
-pub const VERSION: u32 = 1;
+const VERSION: u32 = 1;
 
 /// Keeps a handshake on this link from passing for one between peers, or the reverse.
 const PROLOGUE: &[u8] = b"fhs/signer";
 
 /// Room for a header, a QC and an AggQC of a full validator set.
-pub const MAX_CALL_BYTES: usize = 24 << 10;
+pub(crate) const MAX_CALL_BYTES: usize = 24 << 10;
 
 /// A record holds parts of three calls at most.
 pub const MAX_REPLY_BYTES: usize = 5 * MAX_CALL_BYTES;

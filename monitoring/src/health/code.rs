@@ -6,7 +6,7 @@
 
 /// What a reason means for the node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Severity {
+pub(crate) enum Severity {
     /// It is not live, and so not ready. A restart is the cure.
     Dead,
     /// It is not ready, and stays so until its operator acts.
@@ -19,7 +19,7 @@ pub enum Severity {
 
 impl Severity {
     /// The value of the `level` label.
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Dead => "dead",
             Self::Broken => "broken",
@@ -40,7 +40,7 @@ macro_rules! codes {
 
         impl Code {
             /// Every code.
-            pub const ALL: &[Self] = &[$(Self::$variant),+];
+            pub(crate) const ALL: &[Self] = &[$(Self::$variant),+];
 
             /// Its stable name, for programs.
             pub fn name(self) -> &'static str {
@@ -48,7 +48,7 @@ macro_rules! codes {
             }
 
             /// What it means for the node.
-            pub fn severity(self) -> Severity {
+            pub(crate) fn severity(self) -> Severity {
                 match self { $(Self::$variant => Severity::$severity,)+ }
             }
 

@@ -13,7 +13,8 @@ use parking_lot::Mutex;
 use prometheus::{IntCounter, IntGauge, IntGaugeVec};
 
 use self::chain::ChainJudge;
-pub use self::code::{Code, Severity};
+pub use self::code::Code;
+use self::code::Severity;
 pub use self::pulse::Pulse;
 use self::pulse::Pulses;
 pub use self::verdict::{Findings, Reason, Verdict, some_of};
