@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 
 use fhs_consensus::NetworkKey;
 use parking_lot::Mutex;
-use prometheus::{Histogram, IntCounter, IntGauge, IntGaugeVec, TextEncoder};
+use prometheus::{Histogram, IntCounter, IntGauge};
 
+use crate::health::VerdictGauges;
 use crate::metrics::{Registrar, SECONDS};
 use crate::{Code, Findings, Monitored, Verdict};
 
@@ -32,9 +33,7 @@ pub struct SignerHealth {
     pub view: IntGauge,
     key: NetworkKey,
     findings: Mutex<(Instant, BTreeMap<Code, String>)>,
-    ready: IntGauge,
-    live: IntGauge,
-    reasons: IntGaugeVec,
+    gauges: VerdictGauges,
     registrar: Registrar,
 }
 
@@ -53,12 +52,10 @@ impl SignerHealth {
             view: it.gauge("fhs_signer_view", "The last view that the signer has signed in."),
             key,
             findings: Mutex::new((Instant::now(), starting.into())),
-            ready: it.gauge("fhs_ready", "1 if /health says that the signer is ready."),
-            live: it.gauge("fhs_live", "1 if the signer makes progress."),
-            reasons: it.gauges(
-                "fhs_health_reason",
-                "1 while /health lists this reason or warning.",
-                &["code", "level"],
+            gauges: VerdictGauges::new(
+                &it,
+                "1 if /health says that the signer is ready.",
+                "1 if the signer makes progress.",
             ),
             registrar: it,
         }
@@ -85,15 +82,7 @@ impl Monitored for SignerHealth {
     }
 
     fn render_metrics(&self) -> String {
-        let verdict = self.verdict();
-        self.ready.set(verdict.ready.into());
-        self.live.set(verdict.live.into());
-        for &code in Code::ALL {
-            let labels = [code.name(), code.severity().name()];
-            self.reasons.with_label_values(&labels).set(verdict.has(code).into());
-        }
-        TextEncoder::new()
-            .encode_to_string(&self.registrar.0.gather())
-            .expect("gathered families are named and not empty")
+        self.gauges.set(&self.verdict());
+        self.registrar.render()
     }
 }

@@ -2,6 +2,7 @@
 
 mod chain;
 mod code;
+mod gauges;
 mod pulse;
 mod verdict;
 
@@ -10,11 +11,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use parking_lot::Mutex;
-use prometheus::{IntCounter, IntGauge, IntGaugeVec};
+use prometheus::IntCounter;
 
 use self::chain::ChainJudge;
 pub use self::code::Code;
 use self::code::Severity;
+pub(crate) use self::gauges::VerdictGauges;
 pub use self::pulse::Pulse;
 use self::pulse::Pulses;
 pub use self::verdict::{Findings, Reason, Verdict, some_of};
@@ -37,9 +39,7 @@ pub struct Health {
     held: Mutex<BTreeMap<Code, String>>,
     examiners: Mutex<Vec<Examiner>>,
     recent: Mutex<Option<(Instant, Verdict)>>,
-    ready: IntGauge,
-    live: IntGauge,
-    reasons: IntGaugeVec,
+    gauges: VerdictGauges,
     dropped_log_lines: Mutex<IntCounter>,
 }
 
@@ -53,12 +53,10 @@ impl Health {
             held: Mutex::default(),
             examiners: Mutex::default(),
             recent: Mutex::default(),
-            ready: registrar.gauge("fhs_ready", "1 if /health says that the node is ready."),
-            live: registrar.gauge("fhs_live", "1 if every core task makes progress."),
-            reasons: registrar.gauges(
-                "fhs_health_reason",
-                "1 while /health lists this reason or warning.",
-                &["code", "level"],
+            gauges: VerdictGauges::new(
+                registrar,
+                "1 if /health says that the node is ready.",
+                "1 if every core task makes progress.",
             ),
             dropped_log_lines: Mutex::new(registrar.counter(
                 "fhs_log_dropped_lines_total",
@@ -137,13 +135,7 @@ impl Health {
 
     /// All metrics, with the verdict among them.
     pub(crate) fn render_metrics(&self) -> String {
-        let verdict = self.verdict();
-        self.ready.set(verdict.ready.into());
-        self.live.set(verdict.live.into());
-        for &code in Code::ALL {
-            let labels = [code.name(), code.severity().name()];
-            self.reasons.with_label_values(&labels).set(verdict.has(code).into());
-        }
+        self.gauges.set(&self.verdict());
         let counter = self.dropped_log_lines.lock();
         counter.inc_by(crate::log::dropped_lines() - counter.get());
         drop(counter);

@@ -15,7 +15,7 @@ use std::time::Instant;
 
 use fhs_consensus::{Action, ChainState, Epoch, NetworkKey, Signers, ValidatorIndex};
 use parking_lot::Mutex;
-use prometheus::{Histogram, IntGauge, TextEncoder};
+use prometheus::{Histogram, IntGauge};
 
 pub(crate) use self::consensus::ChainFacts;
 use self::consensus::Consensus;
@@ -180,9 +180,7 @@ impl Metrics {
         self.host.poll();
         let height = self.consensus.lock().poll(Instant::now());
         self.lag_blocks.set(self.sync.target_height.get().saturating_sub(height).max(0));
-        TextEncoder::new()
-            .encode_to_string(&self.registrar.0.gather())
-            .expect("gathered families are named and not empty")
+        self.registrar.render()
     }
 
     pub(crate) fn registrar(&self) -> &Registrar {

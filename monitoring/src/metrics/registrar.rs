@@ -3,7 +3,7 @@
 use prometheus::core::Collector;
 use prometheus::{
     Gauge, GaugeVec, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge,
-    IntGaugeVec, Opts, Registry,
+    IntGaugeVec, Opts, Registry, TextEncoder,
 };
 
 use super::labels::{By, Label};
@@ -20,9 +20,16 @@ pub(super) fn signed(value: u64) -> i64 {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Registrar(pub(crate) Registry);
+pub(crate) struct Registrar(pub(super) Registry);
 
 impl Registrar {
+    /// All metrics, in Prometheus's text format.
+    pub(crate) fn render(&self) -> String {
+        TextEncoder::new()
+            .encode_to_string(&self.0.gather())
+            .expect("gathered families are named and not empty")
+    }
+
     pub(super) fn add<C: Collector + Clone + 'static>(&self, made: prometheus::Result<C>) -> C {
         made.and_then(|metric| self.0.register(Box::new(metric.clone())).map(|()| metric))
             .expect("metric names are constants, well formed and distinct")
