@@ -1,13 +1,14 @@
 //! `fhs db`: checks, copies and mends a node's database.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
-use anyhow::Context;
+use anyhow::{Context, bail};
 use clap::Subcommand;
 use fhs_consensus::Height;
 use fhs_genesis::{Genesis, Home};
 use fhs_ledger::store::{Options, Progress};
-use fhs_ledger::{Executor, Store, StoreError};
+use fhs_ledger::{Application, Executor, Store, StoreError};
 use indicatif::{HumanBytes, ProgressBar};
 use serde_json::json;
 
@@ -88,6 +89,18 @@ impl Command {
             Some(StoreError::Io { cause }) => anyhow::anyhow!("{cause}"),
             _ => error,
         })
+    }
+}
+
+/// Opens the database of a node that must not be running.
+pub(crate) fn open_stopped(
+    home: &Home,
+    genesis: &Genesis,
+    application: &dyn Application,
+) -> anyhow::Result<Arc<Store>> {
+    match Store::open(&home.data_dir(), genesis, application, Options::default()) {
+        Err(error @ StoreError::Locked { .. }) => bail!("{error}; stop the node first"),
+        opened => Ok(opened?),
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::ensure;
+use anyhow::{bail, ensure};
 use clap::{Args, Subcommand};
 use fhs_consensus::{NetworkKey, Validator};
 use fhs_genesis::{AccountKey, KeyFile, PublicKey, ValidatorSecret, validator};
@@ -51,6 +51,14 @@ impl Command {
             Self::Show { file } => show(&file, out),
             Self::Rotate(rotate) => rotate.run(out),
         }
+    }
+}
+
+/// The public half of the network or link key in a file. This needs no passphrase.
+pub(crate) fn public_key(path: &Path) -> anyhow::Result<NetworkKey> {
+    match KeyFile::read(path)?.public() {
+        PublicKey::Network(key) => Ok(key),
+        _ => bail!("{} holds no network key", path.display()),
     }
 }
 

@@ -3,18 +3,19 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use fhs_consensus::{Hash, Mark, NetworkKey, encode};
-use fhs_genesis::{Home, KeyFile, PublicKey, text};
-use fhs_ledger::store::{Holdings, Options};
-use fhs_ledger::{Application, Store, StoreError};
+use fhs_genesis::{Home, text};
+use fhs_ledger::store::Holdings;
+use fhs_ledger::{Application, Store};
 use fhs_node::RoleFile;
 use fhs_rpc::types::Base64;
 use serde::{Deserialize, Serialize};
 
 use crate::applications::Applications;
 use crate::args::HomeArg;
-use crate::settings;
+use crate::key::public_key;
+use crate::{db, settings};
 
 /// The version of reports and of recovery files.
 pub(super) const VERSION: u64 = 1;
@@ -72,20 +73,13 @@ impl Survivor {
         let home = home.existing()?;
         let genesis = home.read_genesis()?.trusting(trusted);
         let application = apps.of(&genesis)?;
-        let store = match Store::open(&home.data_dir(), &genesis, &*application, Options::default())
-        {
-            Err(error @ StoreError::Locked { .. }) => bail!("{error}; stop the node first"),
-            opened => opened?,
-        };
+        let store = db::open_stopped(&home, &genesis, &*application)?;
         let mark = settings::mark_places(&home)?.read(store.genesis_hash())?;
         Ok(Self { home, store, application, mark })
     }
 
     pub(super) fn report(&self) -> anyhow::Result<SurvivorReport> {
-        let file = KeyFile::read(self.home.network_key_file())?;
-        let PublicKey::Network(network_key) = file.public() else {
-            bail!("{} holds no network key", file.path().display());
-        };
+        let network_key = public_key(&self.home.network_key_file())?;
         let chain = self.store.chain();
         // With a standby, the blocks that the validator voted for may be on its other node.
         let is_alone =

@@ -12,9 +12,9 @@ use fhs_node::{Config, PeerEntry, RoleFile};
 use fhs_signer::link::Dialer;
 use serde_json::json;
 
-use super::home::public_key;
 use crate::args::HomeArg;
 use crate::exit::Exit;
+use crate::key::public_key;
 use crate::output::{Output, fields, program_name, shell_word};
 use crate::passphrase::PassphraseArg;
 use crate::settings;

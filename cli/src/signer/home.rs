@@ -1,14 +1,12 @@
 //! `fhs signer init`, `allow` and `remove`: a signer's home.
 
 use std::net::{Ipv4Addr, SocketAddr};
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use clap::Args;
 use fhs_consensus::{NetworkKey, Validator};
-use fhs_genesis::{
-    Genesis, Home, KeyFile, NetworkSecret, Passphrase, PublicKey, ValidatorSecret, validator,
-};
+use fhs_genesis::{Genesis, Home, NetworkSecret, Passphrase, ValidatorSecret, validator};
 use fhs_signer::SignerHome;
 use serde_json::json;
 
@@ -101,14 +99,6 @@ pub(crate) fn create_home(
     }
     signer.create(listen, (Ipv4Addr::LOCALHOST, next).into())?;
     Ok(identity.network_key())
-}
-
-/// The public half of the network or link key in a file. This needs no passphrase.
-pub(super) fn public_key(path: &Path) -> anyhow::Result<NetworkKey> {
-    match KeyFile::read(path)?.public() {
-        PublicKey::Network(key) => Ok(key),
-        _ => bail!("{} holds no network key", path.display()),
-    }
 }
 
 pub(super) fn existing(home: &Home) -> anyhow::Result<SignerHome> {

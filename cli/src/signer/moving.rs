@@ -8,24 +8,24 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use clap::Args;
 use fhs_consensus::{DeskRecord, SafetyRecord};
 use fhs_genesis::{Genesis, Home, KeyFile, ValidatorSecret, text, validator};
-use fhs_ledger::store::{Options, Save};
-use fhs_ledger::{Store, StoreError};
+use fhs_ledger::Store;
+use fhs_ledger::store::Save;
 use fhs_node::RoleFile;
 use fhs_signer::{RecordFile, SignerHome};
 use serde_json::json;
 
 use super::attach::{replace_config, with_remote};
-use super::home::public_key;
 use crate::applications::Applications;
 use crate::args::{HomeArg, read_genesis};
 use crate::exit::Exit;
+use crate::key::public_key;
 use crate::output::{Output, program_name};
 use crate::passphrase::PassphraseArg;
-use crate::settings;
+use crate::{db, settings};
 
 const RECORD: &str = "signer.record";
 
@@ -46,11 +46,7 @@ impl Keeper {
             let (file, record) = RecordFile::open(&signer.record_file(), genesis.hash())?;
             return Ok((Self::Signer(file), record));
         }
-        let store =
-            match Store::open(&home.data_dir(), genesis, &*apps.of(genesis)?, Options::default()) {
-                Err(error @ StoreError::Locked { .. }) => bail!("{error}; stop the node first"),
-                opened => opened?,
-            };
+        let store = db::open_stopped(home, genesis, &*apps.of(genesis)?)?;
         store.claim(public_key(&home.network_key_file())?)?;
         let mark = settings::mark_places(home)?.read(genesis.hash())?.unwrap_or_default();
         let safety = store.recover()?.safety.reconciled(mark);

@@ -13,10 +13,10 @@ use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
 use super::attach::dialer;
-use super::home::public_key;
 use crate::args::{HomeArg, read_genesis};
 use crate::exit::Exit;
 use crate::health;
+use crate::key::public_key;
 use crate::output::{Output, fields, table};
 use crate::passphrase::PassphraseArg;
 use crate::settings::SettingsArgs;
