@@ -1,6 +1,7 @@
 //! Exit codes, by which a script can tell failures apart.
 
 use std::io::{self, Write};
+use std::path::Path;
 use std::{env, fmt};
 
 use fhs_rpc::{ClientError, RpcError};
@@ -69,6 +70,11 @@ impl Exit {
             None => Self::Error,
         }
     }
+}
+
+/// Turns down the file at `path`, for this reason.
+pub(crate) fn refuse(path: &Path, error: anyhow::Error) -> anyhow::Error {
+    Exit::Refused.error(error).context(path.display().to_string())
 }
 
 #[derive(Debug)]

@@ -14,7 +14,7 @@ use serde_json::json;
 use super::proposal::{Approvals, Proposal, Signed};
 use super::summary::Summary;
 use crate::args::{HomeArg, read_genesis};
-use crate::exit::Exit;
+use crate::exit::{self, Exit};
 use crate::output::{Output, shell_word};
 use crate::passphrase::PassphraseArg;
 
@@ -41,7 +41,7 @@ impl Command {
     pub(super) fn run(self, out: &Output) -> anyhow::Result<()> {
         let home = self.home.existing()?;
         let (genesis, proposal) = (read_genesis(&home)?, Proposal::read(&self.file)?);
-        let refuse = |error| Exit::Refused.error(error).context(self.file.display().to_string());
+        let refuse = |error| exit::refuse(&self.file, error);
         let current = proposal.current(&genesis).map_err(refuse)?;
         let summary = Summary::new(&current, &proposal.next()).map_err(|it| refuse(it.into()))?;
         let mut tally = Approvals::new(&current);

@@ -1,6 +1,6 @@
 //! `fhs validators submit`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
@@ -12,7 +12,7 @@ use serde_json::json;
 
 use super::proposal::{Approvals, Proposal, ask_node};
 use crate::args::Rpc;
-use crate::exit::Exit;
+use crate::exit::{Exit, refuse};
 use crate::output::Output;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
@@ -30,10 +30,6 @@ pub(crate) struct Command {
     force: bool,
     #[command(flatten)]
     rpc: Rpc,
-}
-
-fn refuse(path: &Path, error: anyhow::Error) -> anyhow::Error {
-    Exit::Refused.error(error).context(path.display().to_string())
 }
 
 impl Command {

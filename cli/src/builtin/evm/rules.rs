@@ -14,9 +14,8 @@ use fhs_rpc::types::Stage;
 use serde_json::json;
 
 use super::proposal::Proposal;
-use crate::args::read_genesis;
-use crate::args::{HomeArg, Rpc};
-use crate::exit::Exit;
+use crate::args::{HomeArg, Rpc, read_genesis};
+use crate::exit::{Exit, refuse};
 use crate::output::{Output, fields, program_name, shell_word};
 use crate::passphrase::PassphraseArg;
 use crate::validators::{ask_node, confirm, lock_directory_of};
@@ -180,10 +179,6 @@ impl Propose {
         let advice = format!("Each validator now runs:\n  {program} evm approve {file} --home DIR");
         out.print(&proposal, format_args!("{summary}\n{advice}"))
     }
-}
-
-fn refuse(path: &Path, error: anyhow::Error) -> anyhow::Error {
-    Exit::Refused.error(error).context(path.display().to_string())
 }
 
 /// A home that is rotating its key has two, and signs with both.
