@@ -1,6 +1,5 @@
 //! What an application can bring to the command line, besides its rules.
 
-use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -16,6 +15,7 @@ use fhs_rpc::{Client, ClientError};
 use futures::FutureExt;
 use futures::future::LocalBoxFuture;
 
+use crate::exit::Exit;
 use crate::output::{Output, program_path, shell_word};
 use crate::passphrase::PassphraseArg;
 
@@ -129,9 +129,13 @@ pub struct Load<'a> {
 }
 
 impl Load<'_> {
-    /// Tells the user what is being prepared.
-    pub fn note(&self, text: impl Display) {
-        self.out.note(text);
+    /// `--key`, or else the file `name` that a devnet has left, seen from where it ran or from its
+    /// directory.
+    pub(crate) fn funded_key(&self, name: &str) -> anyhow::Result<PathBuf> {
+        let paths = ["devnet/accounts", "accounts"].map(|folder| Path::new(folder).join(name));
+        let found = || paths.into_iter().find(|path| path.exists());
+        let missing = || Exit::Usage.error("this chain has accounts: name a funded key with --key");
+        self.key.map(Path::to_path_buf).or_else(found).ok_or_else(missing)
     }
 }
 

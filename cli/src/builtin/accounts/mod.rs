@@ -3,7 +3,6 @@
 mod funding;
 mod transfers;
 
-use std::path::Path;
 use std::sync::Arc;
 
 use fhs_consensus::Transaction;
@@ -14,12 +13,8 @@ use futures::FutureExt;
 use futures::future::LocalBoxFuture;
 
 use self::transfers::Transfers;
-use crate::exit::Exit;
 use crate::output::shell_word;
 use crate::plugin::{Devnet, Load, Plugin, Workloads};
-
-/// Where `fhs devnet` leaves a funded key, seen from where it ran and from its directory.
-const DEVNET_KEYS: [&str; 2] = ["devnet/accounts/dev0.key", "accounts/dev0.key"];
 
 pub(crate) struct AccountsPlugin;
 
@@ -60,15 +55,10 @@ impl Plugin for AccountsPlugin {
         load: &'a Load<'_>,
     ) -> LocalBoxFuture<'a, anyhow::Result<Workloads>> {
         async {
-            let senders = funding::prepare(load, &funder(load)?).await?;
+            let funder = load.passphrase.account_key(&load.funded_key("dev0.key")?)?;
+            let senders = funding::prepare(load, &funder).await?;
             Ok(Transfers::signed_ahead(senders, load.clients.len(), load.transactions, load.out))
         }
         .boxed_local()
     }
-}
-
-fn funder(load: &Load<'_>) -> anyhow::Result<AccountKey> {
-    let found = || DEVNET_KEYS.into_iter().map(Path::new).find(|path| path.exists());
-    let missing = || Exit::Usage.error("this chain has accounts: name a funded key with --key");
-    load.passphrase.account_key(load.key.or_else(found).ok_or_else(missing)?)
 }

@@ -1,7 +1,6 @@
 //! The load of `bench`: ERC-20 transfers between random accounts, by `eth_sendRawTransaction`.
 
 use std::collections::VecDeque;
-use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -19,11 +18,7 @@ use serde::de::IgnoredAny;
 use serde_json::Value;
 
 use super::{keys, rules};
-use crate::exit::Exit;
 use crate::plugin::{Delivery, Load, Workload, Workloads};
-
-/// Where `fhs devnet` leaves funded keys, seen from where it ran and from its directory.
-const DEVNET_KEYS: [&str; 2] = ["devnet/accounts/evm.json", "accounts/evm.json"];
 
 /// Half of what a node takes by default.
 const BATCH_CALLS: usize = 500;
@@ -41,9 +36,7 @@ struct Senders {
 
 /// Deploys a new token, spreads it over the accounts, and signs their transfers.
 pub(super) async fn prepare(load: &Load<'_>) -> anyhow::Result<Workloads> {
-    let found = || DEVNET_KEYS.into_iter().map(Path::new).find(|path| path.exists());
-    let missing = || Exit::Usage.error("this chain has accounts: name a funded key with --key");
-    let funder = keys::read(load.key.or_else(found).ok_or_else(missing)?)?.remove(0);
+    let funder = keys::read(&load.funded_key(keys::DEVNET_FILE)?)?.remove(0);
     let derive = |index| {
         Wallet::new(Hash::tagged("fhs/v1/bench", &(funder.private_key().0, index)).0.into())
     };
