@@ -52,10 +52,6 @@ pub(super) struct DevnetSigner {
 }
 
 impl Member {
-    pub(super) fn log_file(&self) -> PathBuf {
-        self.home.path().with_extension("log")
-    }
-
     pub(super) fn rpc_url(&self) -> String {
         crate::args::local_url(self.config.rpc.listen)
     }
@@ -147,6 +143,11 @@ impl DevnetDir {
         let client = Client::new(&self.nodes[0].rpc_url())?;
         Ok(plugin::Devnet { dir: &self.dir, genesis: &self.genesis, client })
     }
+}
+
+/// The log of a node or a signer, beside its home.
+pub(super) fn log_file(home: &Home) -> PathBuf {
+    home.path().with_extension("log")
 }
 
 fn name(index: usize) -> String {

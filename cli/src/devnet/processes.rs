@@ -1,7 +1,6 @@
-//! The devnet's nodes as child processes.
+//! The devnet's nodes and signers as child processes.
 
 use std::fs::{self, File};
-use std::path::PathBuf;
 use std::process::{ExitStatus, Stdio};
 use std::time::{Duration, Instant};
 use std::{env, io};
@@ -14,7 +13,7 @@ use futures::future::{join_all, select_all};
 use tokio::process::{Child, ChildStdin, Command};
 use tokio::time::{sleep, timeout};
 
-use super::layout::{DevnetDir, Member};
+use super::layout::{DevnetDir, Member, log_file};
 use crate::output::{Output, program_name, shell_word};
 use crate::run::SHUTDOWN_LIMIT;
 use crate::signals::Signals;
@@ -35,10 +34,6 @@ struct Part<'a> {
 impl Part<'_> {
     fn command(&self) -> &'static [&'static str] {
         if self.node.is_some() { &["run"] } else { &["signer", "run"] }
-    }
-
-    fn log_file(&self) -> PathBuf {
-        self.home.path().with_extension("log")
     }
 }
 
@@ -139,7 +134,7 @@ async fn is_signing(home: &Home) -> bool {
 }
 
 fn spawn(node: Part<'_>) -> io::Result<Child> {
-    let log = File::options().create(true).append(true).open(node.log_file())?;
+    let log = File::options().create(true).append(true).open(log_file(node.home))?;
     let mut command = Command::new(env::current_exe()?);
     command.args(node.command()).arg("--home").arg(node.home.path()).arg("--stop-with-stdin");
     // One address cannot serve every node.
@@ -162,8 +157,8 @@ fn obituary(node: Part<'_>, status: ExitStatus) -> String {
 }
 
 fn last_words(node: Part<'_>) -> String {
-    let log = fs::read(node.log_file()).unwrap_or_default();
+    let log = fs::read(log_file(node.home)).unwrap_or_default();
     let log = String::from_utf8_lossy(&log);
     let line = log.lines().next_back().unwrap_or_default().trim_start_matches("error: ");
-    format!("{line} (see {})", node.log_file().display())
+    format!("{line} (see {})", log_file(node.home).display())
 }

@@ -4,7 +4,7 @@ use anyhow::ensure;
 use fhs_rpc::types::{Stage, TransactionStatus};
 use serde_json::json;
 
-use super::layout::{DevnetDir, DevnetSigner, Member};
+use super::layout::{DevnetDir, DevnetSigner, Member, log_file};
 use crate::Plugin;
 use crate::args::local_url;
 use crate::output::{Output, fields, program_path, shell_word, table};
@@ -45,7 +45,7 @@ pub(super) fn print(
     let (mut rows, mut nodes) = (vec![header.map(String::from)], Vec::new());
     for (index, node) in devnet.nodes.iter().enumerate() {
         let Member { name, home, config } = node;
-        let (pid, log) = (started.as_ref().and_then(|started| started.ids[index]), node.log_file());
+        let (pid, log) = (started.as_ref().and_then(|started| started.ids[index]), log_file(home));
         let (rpc, metrics) = (node.rpc_url(), local_url(config.metrics.listen));
         nodes.push(json!({
             "name": name,
@@ -61,9 +61,8 @@ pub(super) fn print(
     }
     let mut signers = Vec::new();
     for (index, DevnetSigner { name, home, settings }) in (nodes.len()..).zip(&devnet.signers) {
+        let (pid, log) = (started.as_ref().and_then(|it| it.ids[index]), log_file(&home.0));
         let (home, metrics) = (home.0.path(), local_url(settings.metrics_listen));
-        let (pid, log) =
-            (started.as_ref().and_then(|it| it.ids[index]), home.with_extension("log"));
         signers.push(json!({
             "name": name,
             "home": home.to_string_lossy(),
