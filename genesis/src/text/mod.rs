@@ -19,7 +19,7 @@ use serde::{Deserialize, Deserializer};
 
 pub(crate) use crate::trim::trim;
 
-/// The size limit of every file but a genesis or a list of accounts.
+/// The size limit of a short file, such as a key, a config or a `validator.json`.
 pub const SMALL_FILE_BYTES: u64 = 4 << 20;
 
 /// The size limit of a genesis or a list of accounts: about ten million accounts.

@@ -1,4 +1,4 @@
-//! Accounts, their history, and the application's state.
+//! Accounts, and the application's state.
 
 use bytes::Bytes;
 use fhs_consensus::Height;
