@@ -8,7 +8,7 @@ use fhs_consensus::{Hash, Height, encode};
 use fhs_genesis::Address;
 use fhs_ledger::accounts::{self, Accounts};
 use fhs_ledger::proof::{Proof, ProofBundle, ProofError};
-use fhs_ledger::store::{Manifest, Options, Restore};
+use fhs_ledger::store::{Download, Manifest, Options};
 use fhs_ledger::{Executor, Store, StoreError};
 use tempfile::TempDir;
 
@@ -91,9 +91,9 @@ fn with_snapshots<'a>(target: Target<'a>, chain: &'a Chain) -> Result<Target<'a>
     let open = move || -> Result<_> {
         let directory = TempDir::with_prefix("fhs-fuzz-")?;
         let store = Store::open(directory.path(), &chain.genesis, &Accounts, Options::default())?;
-        let restore =
-            Restore::begin(store.clone(), manifest.clone(), &chain.client, epochs.clone())?;
-        Ok((store, restore, directory))
+        let download =
+            Download::begin(store.clone(), manifest.clone(), &chain.client, epochs.clone())?;
+        Ok((store, download, directory))
     };
     let (empty, mut fresh) = (open()?, open()?);
     let (epochs, manifest) = (chain.store.epoch_proofs(1, 8)?, snapshot.manifest().clone());
@@ -101,7 +101,7 @@ fn with_snapshots<'a>(target: Target<'a>, chain: &'a Chain) -> Result<Target<'a>
     let target = target.with(b'm', [encode(&manifest)], move |input| {
         let Ok(offered) = borsh::from_slice::<Manifest>(input) else { return Ok(false) };
         let ((store, ..), is_same) = (&empty, offered.chain.summary == manifest.chain.summary);
-        let begun = Restore::begin(store.clone(), offered, &chain.client, epochs.clone());
+        let begun = Download::begin(store.clone(), offered, &chain.client, epochs.clone());
         require(is_same || begun.is_err(), "a false manifest passed").map(|()| begun.is_ok())
     });
     Ok(target.with(b'c', [chunk.clone()], move |input| {
@@ -113,19 +113,23 @@ fn with_snapshots<'a>(target: Target<'a>, chain: &'a Chain) -> Result<Target<'a>
             Err(StoreError::BadSnapshot { .. }) => Ok(false),
             Err(error) => Err(format!("a bad chunk was not blamed on its sender: {error}")),
             Ok(()) => {
-                let (_, restore, _directory) = std::mem::replace(&mut fresh, open().map_err(text)?);
-                complete(restore, |from| snapshot.chunk(from))
+                let (_, download, _directory) =
+                    std::mem::replace(&mut fresh, open().map_err(text)?);
+                complete(download, |from| snapshot.chunk(from))
             }
         }
     }))
 }
 
 /// A changed chunk that passes must be a shorter true one, so that the rest still gives the root.
-fn complete(mut restore: Restore, chunk: impl Fn(Hash) -> Result<Vec<u8>, StoreError>) -> Verdict {
-    while let Some(from) = restore.next() {
-        restore.add(&chunk(from).map_err(text)?).map_err(text)?;
+fn complete(
+    mut download: Download,
+    chunk: impl Fn(Hash) -> Result<Vec<u8>, StoreError>,
+) -> Verdict {
+    while let Some(from) = download.next() {
+        download.add(&chunk(from).map_err(text)?).map_err(text)?;
     }
-    restore.finish().map(|()| true).map_err(text)
+    download.finish().map(|()| true).map_err(text)
 }
 
 fn with_exports<'a>(target: Target<'a>, chain: &'a Chain) -> Result<Target<'a>> {

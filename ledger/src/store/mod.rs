@@ -39,9 +39,8 @@ mod upkeep;
 mod voting;
 
 pub use self::disk::{BlockInfo, BlockRange, FORMAT_VERSION};
-pub use self::download::{Download, Download as Restore};
+pub use self::download::Download;
 pub use self::error::StoreError;
-pub use self::execute::CommitReport as Report;
 pub use self::execute::{CommitReport, Executed, Executor};
 pub use self::handle::Store;
 pub use self::maintenance::{

@@ -7,7 +7,7 @@ use std::time::Duration;
 use fhs_consensus::{Cause, Commit, Transition};
 use fhs_driver::Input;
 use fhs_ledger::Executor;
-use fhs_ledger::store::{Executed, Report};
+use fhs_ledger::store::{CommitReport, Executed};
 use fhs_monitoring::{Outcome, Pulse, Stage};
 
 use super::{Errand, Hub};
@@ -68,7 +68,7 @@ impl Execution {
         }
     }
 
-    fn measure(&self, report: &Report) {
+    fn measure(&self, report: &CommitReport) {
         let metrics = &self.hub.metrics;
         metrics.stage[Stage::Execute].observe(report.execute_time.as_secs_f64());
         metrics.stage[Stage::Write].observe(report.write_time.as_secs_f64());

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use fhs_consensus::{Hash, NetworkKey};
 use fhs_ledger::StoreError;
-use fhs_ledger::store::{Manifest, Restore};
+use fhs_ledger::store::{Download, Manifest};
 use fhs_monitoring::PeerFault;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
@@ -57,11 +57,11 @@ impl<'a> Restorer<'a> {
     /// operator `is_asking` for a snapshot, they do only on a chain that is too young to have one.
     pub(super) async fn run(
         mut self,
-        mut unfinished: Option<Restore>,
+        mut unfinished: Option<Download>,
         is_asking: bool,
     ) -> Result<bool, StoreError> {
-        if let Some(restore) = &unfinished {
-            let (height, percent) = (restore.manifest().height(), percent(restore));
+        if let Some(download) = &unfinished {
+            let (height, percent) = (download.manifest().height(), percent(download));
             info!(%height, percent, "resuming a snapshot");
         }
         let mut warn_at = Instant::now() + 3 * RETRY;
@@ -83,15 +83,15 @@ impl<'a> Restorer<'a> {
                     return Ok(false);
                 }
             }
-            if let Some(restore) = unfinished.take() {
-                let before = restore.next();
-                let restore = self.fill(restore).await?;
-                if restore.next().is_none() {
-                    return self.install(restore).await.map(|()| true);
+            if let Some(download) = unfinished.take() {
+                let before = download.next();
+                let download = self.fill(download).await?;
+                if download.next().is_none() {
+                    return self.install(download).await.map(|()| true);
                 }
-                let was_refused = restore.next() == before && !self.sources.best().is_empty();
+                let was_refused = download.next() == before && !self.sources.best().is_empty();
                 idle_rounds = if was_refused { idle_rounds + 1 } else { 0 };
-                unfinished = Some(restore).filter(|_| idle_rounds < RESUME_ROUNDS);
+                unfinished = Some(download).filter(|_| idle_rounds < RESUME_ROUNDS);
             }
             if warn_at <= Instant::now() {
                 warn_at = Instant::now() + WARNING_INTERVAL;
@@ -132,15 +132,15 @@ impl<'a> Restorer<'a> {
         offers.into_iter().min_by_key(rank)
     }
 
-    async fn begin(&mut self, (manifest, link): Offer) -> Result<Option<Restore>, StoreError> {
+    async fn begin(&mut self, (manifest, link): Offer) -> Result<Option<Download>, StoreError> {
         let (height, store) = (manifest.height(), self.syncer.store.clone());
         let Lineage { client, proofs, .. } = self.lineage.clone();
-        match blocking(move || Restore::begin(store, manifest, &client, proofs)).await {
-            Ok(restore) => {
+        match blocking(move || Download::begin(store, manifest, &client, proofs)).await {
+            Ok(download) => {
                 let epoch = self.lineage.client.latest().number();
                 info!(%height, epoch, peer = %self.syncer.network.label(&link.key), "restoring a snapshot");
                 self.offered_by = Some(link.key);
-                Ok(Some(restore))
+                Ok(Some(download))
             }
             Err(error) => self.blame(&link, error).map(|()| None),
         }
@@ -148,11 +148,11 @@ impl<'a> Restorer<'a> {
 
     /// Takes chunks until the state is whole or every source has failed. The best sources get equal
     /// shares of the time, so a slow one holds the others up no more than that.
-    async fn fill(&mut self, mut restore: Restore) -> Result<Restore, StoreError> {
+    async fn fill(&mut self, mut download: Download) -> Result<Download, StoreError> {
         let mut turns: Vec<_> =
             self.sources.best().into_iter().map(|link| (link, Duration::ZERO)).collect();
         let mut best_rank = turns.first().map(|(link, _)| self.sources.rank(link));
-        while let Some(from) = restore.next() {
+        while let Some(from) = download.next() {
             turns.sort_by_cached_key(|(link, spent)| (self.sources.rank(link), *spent));
             let Some((link, spent)) = turns.first_mut() else { break };
             // A snapshot that only a worse peer can serve is worth less than a better one's own.
@@ -160,30 +160,30 @@ impl<'a> Restorer<'a> {
             if best_rank.replace(rank) < Some(rank)
                 && let Some(offer) = self.best_offer().await
                 && self.sources.rank(&offer.1) < rank
-                && offer.0.height() != restore.manifest().height()
+                && offer.0.height() != download.manifest().height()
                 && let Some(other) = self.begin(offer).await?
             {
                 return Ok(other);
             }
             let started = Instant::now();
             let has_served;
-            (restore, has_served) = self.take_chunk(restore, from, link).await?;
+            (download, has_served) = self.take_chunk(download, from, link).await?;
             *spent += started.elapsed();
             if !has_served {
                 turns.remove(0);
             }
         }
-        Ok(restore)
+        Ok(download)
     }
 
     /// Asks `link` for one chunk, and says whether it is worth asking for another.
     async fn take_chunk(
         &mut self,
-        mut restore: Restore,
+        mut download: Download,
         from: Hash,
         link: &Arc<Link>,
-    ) -> Result<(Restore, bool), StoreError> {
-        let (height, metrics) = (restore.manifest().height(), &self.syncer.network.metrics.sync);
+    ) -> Result<(Download, bool), StoreError> {
+        let (height, metrics) = (download.manifest().height(), &self.syncer.network.metrics.sync);
         self.syncer.progress.set_snapshot(Some(height));
         metrics.snapshot_height.set(height.0.try_into().unwrap_or(i64::MAX));
         let chunk = ask(link.clone(), Request::Chunk { height, from }, |response| {
@@ -197,30 +197,30 @@ impl<'a> Restorer<'a> {
                 if self.offered_by == Some(link.key) {
                     self.sources.strike(link);
                 }
-                return Ok((restore, false));
+                return Ok((download, false));
             }
             Err(_) => {
                 self.dismiss(link, Fault::new(PeerFault::Slow, "it is too slow with a snapshot"));
-                return Ok((restore, false));
+                return Ok((download, false));
             }
         };
         let (size_bytes, added);
-        (size_bytes, added, restore) =
-            blocking(move || (chunk.len(), restore.add(&chunk), restore)).await;
+        (size_bytes, added, download) =
+            blocking(move || (chunk.len(), download.add(&chunk), download)).await;
         if let Err(error) = added {
-            return self.blame(link, error).map(|()| (restore, false));
+            return self.blame(link, error).map(|()| (download, false));
         }
         metrics.snapshot_bytes.inc_by(size_bytes as u64);
-        metrics.snapshot_progress.set(restore.progress());
+        metrics.snapshot_progress.set(download.progress());
         if self.logged_at.is_none_or(|at| at.elapsed() >= LOG_INTERVAL) {
             self.logged_at = Some(Instant::now());
-            info!(%height, percent = percent(&restore), "snapshot progress");
+            info!(%height, percent = percent(&download), "snapshot progress");
         }
-        let is_sliver = size_bytes < LEAST_CHUNK_BYTES && restore.next().is_some();
+        let is_sliver = size_bytes < LEAST_CHUNK_BYTES && download.next().is_some();
         if is_sliver {
             self.dismiss(link, Fault::new(PeerFault::Slow, "it sends a snapshot in slivers"));
         }
-        Ok((restore, !is_sliver))
+        Ok((download, !is_sliver))
     }
 
     /// Drops the peer if `error` is its doing, and otherwise passes the error on.
@@ -237,10 +237,10 @@ impl<'a> Restorer<'a> {
         self.sources.strike(link);
     }
 
-    async fn install(&self, restore: Restore) -> Result<(), StoreError> {
-        let height = restore.manifest().height();
+    async fn install(&self, download: Download) -> Result<(), StoreError> {
+        let height = download.manifest().height();
         info!(%height, "installing a snapshot");
-        let mut installed = std::pin::pin!(blocking(move || restore.finish()));
+        let mut installed = std::pin::pin!(blocking(move || download.finish()));
         loop {
             if let Ok(outcome) = timeout(REMINDER_INTERVAL, &mut installed).await {
                 return outcome.inspect(|()| info!(%height, "restored a snapshot"));
@@ -285,8 +285,8 @@ async fn gather<T, F: Future<Output = Option<T>>>(
     answers
 }
 
-fn percent(restore: &Restore) -> u32 {
-    (100.0 * restore.progress()) as u32
+fn percent(download: &Download) -> u32 {
+    (100.0 * download.progress()) as u32
 }
 
 pub(super) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use fhs_consensus::Height;
 use fhs_genesis::Genesis;
 use fhs_ledger::StoreError;
-use fhs_ledger::store::Restore;
+use fhs_ledger::store::Download;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::{error, warn};
 
@@ -58,7 +58,7 @@ pub(crate) async fn restore_snapshot(
         return Ok(false);
     }
     let (store, height) = (syncer.store.clone(), syncer.network.height());
-    let unfinished = blocking(move || Restore::resume(store)).await?;
+    let unfinished = blocking(move || Download::resume(store)).await?;
     let is_asking =
         height == Height(0) && (sync.snapshot == SnapshotMode::Always || sync.checkpoint.is_some());
     if unfinished.is_none() && !is_asking && !survey(syncer).await {
