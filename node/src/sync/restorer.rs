@@ -53,13 +53,13 @@ impl<'a> Restorer<'a> {
         Self { syncer, lineage, sources, offered_by: None, logged_at: None }
     }
 
-    /// Goes on until a snapshot is installed, or blocks turn out to do, and says which. If the
-    /// operator `is_asking` for a snapshot, they do only on a chain that is too young to have one.
+    /// Goes on until a snapshot is installed, or blocks turn out to do. If the operator
+    /// `is_asking` for a snapshot, they do only on a chain that is too young to have one.
     pub(super) async fn run(
         mut self,
         mut unfinished: Option<Download>,
         is_asking: bool,
-    ) -> Result<bool, StoreError> {
+    ) -> Result<(), StoreError> {
         if let Some(download) = &unfinished {
             let (height, percent) = (download.manifest().height(), percent(download));
             info!(%height, percent, "resuming a snapshot");
@@ -71,7 +71,7 @@ impl<'a> Restorer<'a> {
             // Read first: a peer that connects in the meantime has not been asked for a snapshot.
             let has_blocks = self.syncer.claims.has_unpruned_peer(&self.syncer.network);
             if unfinished.is_none() && !is_needed && has_blocks {
-                return Ok(false);
+                return Ok(());
             }
             self.learn_epochs().await;
             if unfinished.is_none() && self.lineage.missing_checkpoint.is_none() {
@@ -80,14 +80,14 @@ impl<'a> Restorer<'a> {
                 }
                 let is_young = is_asking && self.lineage.proofs.is_empty() && has_blocks;
                 if unfinished.is_none() && is_young {
-                    return Ok(false);
+                    return Ok(());
                 }
             }
             if let Some(download) = unfinished.take() {
                 let before = download.next();
                 let download = self.fill(download).await?;
                 if download.next().is_none() {
-                    return self.install(download).await.map(|()| true);
+                    return self.install(download).await;
                 }
                 let was_refused = download.next() == before && !self.sources.best().is_empty();
                 idle_rounds = if was_refused { idle_rounds + 1 } else { 0 };

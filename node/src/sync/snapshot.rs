@@ -45,34 +45,34 @@ fn may_replace(syncer: &Syncer, policy: SnapshotPolicy<'_>) -> bool {
 }
 
 /// Replaces the store's chain by a verified snapshot, if one is half restored, `policy` asks for
-/// one, or the peers have pruned what we need. Says whether it did. Safe to cancel.
+/// one, or the peers have pruned what we need. Safe to cancel.
 ///
 /// Call it while nothing commits to the store.
 pub(crate) async fn restore_snapshot(
     syncer: &Arc<Syncer>,
     policy: SnapshotPolicy<'_>,
     genesis: &Genesis,
-) -> Result<bool, StoreError> {
+) -> Result<(), StoreError> {
     let sync = policy.sync;
     if !may_replace(syncer, policy) {
-        return Ok(false);
+        return Ok(());
     }
     let (store, height) = (syncer.store.clone(), syncer.network.height());
     let unfinished = blocking(move || Download::resume(store)).await?;
     let is_asking =
         height == Height(0) && (sync.snapshot == SnapshotMode::Always || sync.checkpoint.is_some());
     if unfinished.is_none() && !is_asking && !survey(syncer).await {
-        return Ok(false);
+        return Ok(());
     }
 
     syncer.progress.set_snapshot(Some(height));
     record_metrics(syncer);
     let lineage = Lineage::new(genesis.chain_state()?.epoch().clone(), sync.checkpoint);
-    let is_restored = Restorer::new(syncer, lineage).run(unfinished, is_asking).await?;
+    Restorer::new(syncer, lineage).run(unfinished, is_asking).await?;
     syncer.network.follow(&syncer.store.chain());
     syncer.progress.set_snapshot(None);
     record_metrics(syncer);
-    Ok(is_restored)
+    Ok(())
 }
 
 /// Resolves once a running node has fallen behind what its peers keep, if `policy` lets a snapshot

@@ -9,10 +9,6 @@ use crate::store::handle::Store;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Statistics {
-    /// What this process may still write to the database's file system.
-    pub disk_free_bytes: u64,
-    /// That file system's size.
-    pub disk_total_bytes: u64,
     /// The size of the database's files.
     pub database_bytes: u64,
     /// Memory for writes that are only in the log so far.
@@ -40,10 +36,6 @@ impl Store {
             is_write_stalled: stalls.iter().any(|property| db.number(Family::Meta, property) > 0),
             ..Statistics::default()
         };
-        if let Ok(disk) = rustix::fs::statvfs(db.directory.path()) {
-            statistics.disk_free_bytes = disk.f_bavail.saturating_mul(disk.f_frsize);
-            statistics.disk_total_bytes = disk.f_blocks.saturating_mul(disk.f_frsize);
-        }
         for file in fs::read_dir(db.directory.database()).into_iter().flatten().flatten() {
             statistics.database_bytes += file.metadata().map_or(0, |metadata| metadata.len());
             let is_table = file.path().extension().is_some_and(|end| end == "sst" || end == "blob");
