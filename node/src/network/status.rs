@@ -9,9 +9,10 @@ use fhs_monitoring::PeerFault;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use super::command::Command;
-use super::transport::{clock_ahead_us, wall_clock_us};
+use super::transport::clock_ahead_us;
 use super::wire::{Control, Lane, Status};
 use super::{Fault, Link, Shared};
+use crate::clock::wall_us;
 
 const TICK: Duration = Duration::from_secs(1);
 
@@ -32,7 +33,7 @@ pub(super) fn frame(shared: &Shared) -> Bytes {
         height: shared.height(),
         oldest,
         epoch: roster.current.number(),
-        time_us: wall_clock_us(),
+        time_us: wall_us(),
         links: roster.linked_validators(),
         is_starting: shared.inbox().is_none(),
     };

@@ -3,7 +3,7 @@
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use fhs_consensus::{Hash, NetworkKey, encode};
 use futures::future::BoxFuture;
@@ -19,6 +19,7 @@ use libp2p::{Multiaddr, PeerId, Transport, noise, tcp};
 
 use super::muxer::{Muxer, Throttle, Throttled};
 use super::wire::WIRE_VERSION;
+use crate::clock::wall_us;
 
 /// From the first packet until the greetings are exchanged.
 pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -115,7 +116,7 @@ impl Handshake {
         {
             return Err(io::Error::other(format!("the node there has the key {key}")));
         }
-        let mut bytes = encode(&(WIRE_VERSION, self.genesis_hash, wall_clock_us()));
+        let mut bytes = encode(&(WIRE_VERSION, self.genesis_hash, wall_us()));
         socket.write_all(&bytes).await?;
         socket.flush().await?;
         socket.read_exact(&mut bytes).await?;
@@ -194,12 +195,8 @@ pub(super) fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
     text.unwrap_or_else(|| format!("{error:?}"))
 }
 
-pub(super) fn wall_clock_us() -> u64 {
-    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_micros() as u64)
-}
-
 pub(super) fn clock_ahead_us(their_time_us: u64) -> i64 {
-    their_time_us.checked_signed_diff(wall_clock_us()).unwrap_or(i64::MAX)
+    their_time_us.checked_signed_diff(wall_us()).unwrap_or(i64::MAX)
 }
 
 #[cfg(test)]
