@@ -37,6 +37,13 @@ pub struct Mark {
     pub signed: Round,
 }
 
+impl Mark {
+    /// The least mark that covers both.
+    pub fn furthest(self, other: Self) -> Self {
+        Self { sequence: self.sequence.max(other.sequence), signed: self.signed.max(other.signed) }
+    }
+}
+
 /// Why the guard will not sign.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, BorshSerialize, BorshDeserialize)]
 #[non_exhaustive]

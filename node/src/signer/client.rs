@@ -151,9 +151,7 @@ impl Client {
     }
 
     fn note(&mut self, record: &SafetyRecord) {
-        let Mark { sequence, signed } = record.mark();
-        self.mark.sequence = self.mark.sequence.max(sequence);
-        self.mark.signed = self.mark.signed.max(signed);
+        self.mark = self.mark.furthest(record.mark());
     }
 
     fn remember(&mut self, is_active: Option<bool>) {

@@ -93,7 +93,7 @@ impl World {
         let Some(line) = self.line(id).filter(|it| it.number.is_some() || request.is_none()) else {
             return;
         };
-        line.mark = furthest(line.mark, saved);
+        line.mark = line.mark.furthest(saved);
         let (number, witness) =
             (*line.number.get_or_insert(fresh), Witness { mark: line.mark, was_active });
         let call = request.map_or(Call::Poll(witness), |request| Call::Sign(witness, request));
@@ -131,7 +131,7 @@ impl World {
         let Some(line) = self.line(id).filter(|line| line.number == Some(number)) else { return };
         let news = match reply {
             Reply::Status(status) => {
-                line.mark = furthest(line.mark, status.record.safety.mark());
+                line.mark = line.mark.furthest(status.record.safety.mark());
                 if matches!(status.role, Role::Active | Role::Standby) {
                     self.nodes[id].was_active = status.role == Role::Active;
                 }
@@ -140,7 +140,7 @@ impl World {
             }
             Reply::Answer(view, answer) => {
                 let marks = answer.iter().flat_map(|it| &it.record).map(|record| record.mark());
-                line.mark = marks.fold(line.mark, furthest);
+                line.mark = marks.fold(line.mark, Mark::furthest);
                 GuardNews::Answer(view, answer)
             }
         };
@@ -152,8 +152,4 @@ impl World {
         let desks = self.signers.iter_mut().flat_map(|signer| &mut signer.desk);
         desks.for_each(|desk| line.number.into_iter().for_each(|number| desk.hang_up(number)));
     }
-}
-
-fn furthest(a: Mark, b: Mark) -> Mark {
-    Mark { sequence: a.sequence.max(b.sequence), signed: a.signed.max(b.signed) }
 }

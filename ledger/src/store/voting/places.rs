@@ -52,10 +52,7 @@ impl MarkPlaces {
     pub fn read(&self, genesis_hash: Hash) -> Result<Option<Mark>> {
         let marks =
             self.all.iter().filter_map(|path| MarkFile::peek(path, genesis_hash).transpose());
-        Ok(marks.collect::<Result<Vec<_>>>()?.into_iter().reduce(|a, b| Mark {
-            sequence: a.sequence.max(b.sequence),
-            signed: a.signed.max(b.signed),
-        }))
+        Ok(marks.collect::<Result<Vec<_>>>()?.into_iter().reduce(Mark::furthest))
     }
 
     /// Opens the file to write, brought up to the others. `recorded` is the database's own mark.
