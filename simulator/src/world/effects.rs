@@ -31,8 +31,7 @@ impl World {
             Effect::Sync(peer) => self.request_range(id, peer),
             Effect::Punish(peer, cause) => {
                 self.trace(id, format_args!("drops {peer:?}: {cause}"));
-                let framed = self.nodes.iter().position(|n| n.is_honest && n.identity == peer);
-                framed.inspect(|node| self.checker.accused(&format!("node{node}")));
+                self.note_blame(peer);
             }
             Effect::Halt { .. } => {
                 let is_honest = self.nodes[id].is_honest;
@@ -178,6 +177,13 @@ impl World {
         }
     }
 
+    /// No honest node may be dropped or discredited.
+    fn note_blame(&mut self, peer: NetworkKey) {
+        if let Some(node) = self.nodes.iter().position(|n| n.is_honest && n.identity == peer) {
+            self.checker.accused(&format!("node{node}"));
+        }
+    }
+
     pub(super) fn note(&mut self, id: NodeId, notice: Notice) {
         match &notice {
             Notice::Accused { validator, .. } => {
@@ -186,8 +192,7 @@ impl World {
             }
             Notice::Discredited { peer, .. } => {
                 self.trace(id, format_args!("{notice:?}"));
-                let framed = self.nodes.iter().position(|n| n.is_honest && n.identity == *peer);
-                framed.inspect(|node| self.checker.accused(&format!("node{node}")));
+                self.note_blame(*peer);
             }
             other => self.trace(id, format_args!("{other:?}")),
         }
