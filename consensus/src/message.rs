@@ -51,7 +51,7 @@ impl Certificates {
     }
 
     /// Whether [`Certificates::prompt`] made these.
-    pub fn is_prompt(&self) -> bool {
+    pub(crate) fn is_prompt(&self) -> bool {
         self.proof.as_ref().is_some_and(|proof| proof.headers.is_empty())
     }
 

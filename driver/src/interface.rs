@@ -133,16 +133,16 @@ pub enum Fate {
 
 /// Space for transactions in a block or a batch.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Room {
+pub(crate) struct Room {
     /// Counting four for each one's length.
-    pub bytes: usize,
+    pub(crate) bytes: usize,
     /// How many.
-    pub transactions: usize,
+    pub(crate) transactions: usize,
 }
 
 impl Room {
     /// Takes the space for `transaction`, and says whether it was there.
-    pub fn take(&mut self, transaction: &Transaction) -> bool {
+    pub(crate) fn take(&mut self, transaction: &Transaction) -> bool {
         let fits = self.transactions > 0 && transaction.block_bytes() <= self.bytes;
         if fits {
             self.transactions -= 1;

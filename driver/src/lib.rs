@@ -47,8 +47,9 @@ mod wire;
 
 pub use batch::{Batch, MAX_BATCH_TRANSACTIONS};
 pub use driver::Driver;
+pub(crate) use interface::Room;
 pub use interface::{
-    Backlog, Dialect, Effect, Fate, Host, Input, Link, Offer, Pick, Pool, Readings, Room,
+    Backlog, Dialect, Effect, Fate, Host, Input, Link, Offer, Pick, Pool, Readings,
 };
 pub use outline::{MAX_OUTLINE_BYTES, Outline};
 pub use parse::Malformed;

@@ -33,7 +33,11 @@ impl BlockReceipts {
     }
 
     /// The same for a block that has `outputs`, each with its transaction's position, in order.
-    pub fn with_outputs(block: &Block, receipts: &[Receipt], outputs: &[(u32, Output)]) -> Self {
+    pub(crate) fn with_outputs(
+        block: &Block,
+        receipts: &[Receipt],
+        outputs: &[(u32, Output)],
+    ) -> Self {
         Self { block: block.hash(), root: merkle::root(leaves(block, receipts, outputs)) }
     }
 

@@ -68,16 +68,12 @@ impl Node {
     /// Opens the database, joins the network and starts to serve. A node that needs a snapshot
     /// fetches it first; dropping the future then loses nothing.
     pub async fn start(launch: Launch) -> Result<Self, Error> {
-        Self::start_with(launch, Methods::new()).await
+        Self::start_until(launch, Methods::new(), None).await
     }
 
-    /// The same, with JSON-RPC methods of the application's own.
-    pub async fn start_with(launch: Launch, methods: Methods) -> Result<Self, Error> {
-        Self::start_until(launch, methods, None).await
-    }
-
-    /// The same, for a node that executes no block above `halt_height`. Once it has executed that
-    /// one, [`Node::run_until`] stops it and returns `Ok`. A node that is past it is refused.
+    /// The same, with JSON-RPC methods of the application's own, for a node that executes no block
+    /// above `halt_height`. Once it has executed that one, [`Node::run_until`] stops it and returns
+    /// `Ok`. A node that is past it is refused.
     pub async fn start_until(
         launch: Launch,
         methods: Methods,

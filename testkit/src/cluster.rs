@@ -216,7 +216,7 @@ impl Cluster {
 
     /// Makes a stopped follower the standby of a validator that has a signer.
     #[track_caller]
-    pub fn make_standby(&self, follower: usize, validator: usize) {
+    fn make_standby(&self, follower: usize, validator: usize) {
         let (node, signer) = (self.node(follower), &self.signers[validator]);
         for own in ["keys/validator.key", "validator.json"] {
             std::fs::remove_file(node.home().join(own)).expect("a devnet's follower has a key");

@@ -55,7 +55,7 @@ impl Proxy {
     }
 
     /// The same at another of this machine's addresses.
-    pub fn start_at(host: IpAddr, targets: &[SocketAddr]) -> io::Result<Self> {
+    pub(crate) fn start_at(host: IpAddr, targets: &[SocketAddr]) -> io::Result<Self> {
         let nodes = targets.len();
         let ports = Ports::reserve(nodes * nodes);
         let runtime =

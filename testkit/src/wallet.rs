@@ -32,7 +32,7 @@ impl Wallet {
     }
 
     /// For an `evm` chain. Its addresses are Ethereum's, padded on the left.
-    pub fn ethereum(key: fhs_evm::Wallet, settings: &fhs_evm::Settings) -> Self {
+    pub(crate) fn ethereum(key: fhs_evm::Wallet, settings: &fhs_evm::Settings) -> Self {
         let (chain_id, gas_price) = (settings.chain_id, settings.gas_price.into());
         let call = fhs_evm::Call { chain_id, gas_price, gas: ETHEREUM_GAS, ..<_>::default() };
         let key = Arc::new(Key::Ethereum(key, call));

@@ -24,7 +24,7 @@ pub const WIRE_VERSION: u32 = 1;
 pub const TOPIC: &str = "fhs/proposals";
 
 /// The gossipsub topic of proposals. A message is an encoded [`Outline`].
-pub const OUTLINE_TOPIC: &str = "fhs/outlines";
+pub(super) const OUTLINE_TOPIC: &str = "fhs/outlines";
 
 const MAX_VERSION_BYTES: usize = 64;
 
