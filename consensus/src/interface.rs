@@ -41,7 +41,7 @@ pub struct Startup {
 /// Something that happened.
 #[derive(Clone, Debug)]
 pub enum Event {
-    /// A block arrived by gossip.
+    /// A block arrived unasked, from its author or a relay.
     Proposal(Arc<Block>),
     /// A block arrived in answer to [`Action::Fetch`].
     Fetched(Arc<Block>),
@@ -136,9 +136,9 @@ pub enum Action {
     Sign(Box<SigningRequest>),
     /// Save this record, which the signer has synced. Sync its mark before anything later is sent.
     Witness(Box<SafetyRecord>),
-    /// Publish our proposal by gossip.
+    /// Publish our proposal.
     Propose(Arc<Block>),
-    /// The gossiped block with this hash passed its checks and may be forwarded.
+    /// The proposal with this hash passed its checks and may be forwarded.
     Relay(Hash),
     /// Send a message.
     Send(Recipient, Message),

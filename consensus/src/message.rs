@@ -1,4 +1,4 @@
-//! What validators send each other over direct streams. Proposals travel by gossip, as blocks.
+//! What validators send each other over direct streams. Proposals travel apart from these.
 
 use borsh::{BorshDeserialize, BorshSerialize};
 

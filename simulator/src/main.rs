@@ -2,8 +2,9 @@
 //!
 //! A [`world::World`] holds the nodes and the [`network`], and its [`checker`] watches every step.
 //! [`twins`], [`faults`], [`hunt`] and [`attacks`] generate scenarios for it, each of which ends in
-//! an [`audit`]. The tests in `scenarios` script them by hand, and [`evaluation`] measures it against
-//! HotStuff. `docs/simulator.md` describes the scenarios.
+//! an [`audit`], and [`failovers`] generates some with signers. The tests in `scenarios` script
+//! them by hand, and [`evaluation`] measures it against HotStuff. [`model`] searches a model of the
+//! rules instead. `docs/simulator.md` describes the scenarios.
 
 mod attacks;
 mod audit;

@@ -15,7 +15,7 @@ pub(crate) struct Ticket {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Full;
 
-/// Called on the network's threads, so no method may block, hash or check a signature.
+/// Called on the network's threads, so no method may block, hash much or check a signature.
 pub(crate) trait Inbox: Send + Sync + 'static {
     /// Something of about `bytes` that a peer has sent for the driver. It is taken if there is room.
     fn deliver(

@@ -14,7 +14,7 @@ use libp2p::core::muxing::{StreamMuxer, StreamMuxerEvent};
 use tokio::time::{Instant, Sleep, sleep};
 use yamux::ConnectionError;
 
-/// The lanes and gossipsub take six each way. A peer that opens more than this loses the connection.
+/// The lanes and gossipsub take eight each way. A peer that opens more loses the connection.
 const MAX_STREAMS: usize = 24;
 
 /// What a peer may have sent that we have not read, over all streams.
