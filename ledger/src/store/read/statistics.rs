@@ -17,8 +17,6 @@ pub struct Statistics {
     pub cache_bytes: u64,
     /// How much compaction has yet to rewrite.
     pub pending_compaction_bytes: u64,
-    /// The number of table and blob files.
-    pub table_files: u64,
     /// Whether RocksDB is holding writes back.
     pub is_write_stalled: bool,
 }
@@ -38,8 +36,6 @@ impl Store {
         };
         for file in fs::read_dir(db.directory.database()).into_iter().flatten().flatten() {
             statistics.database_bytes += file.metadata().map_or(0, |metadata| metadata.len());
-            let is_table = file.path().extension().is_some_and(|end| end == "sst" || end == "blob");
-            statistics.table_files += u64::from(is_table);
         }
         statistics
     }
