@@ -6,6 +6,7 @@ use fhs_rpc::types::{Amount, Base64};
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use crate::exit::Exit;
 use crate::report::Report;
 
 pub(crate) fn validators(epoch: impl Serialize) -> Report {
@@ -29,10 +30,23 @@ pub(crate) fn entry(owner: Option<&Address>, key: &[u8], value: Option<Base64>) 
     }
 }
 
-pub(crate) fn supply(genesis: &Genesis, burned: u128) -> Value {
+/// An application that is not built into the ledger may keep its balances anywhere. Then nothing
+/// follows from their absence in the places where `accounts` has them.
+pub(crate) fn require_known_layout(genesis: &Genesis) -> anyhow::Result<()> {
+    let name = &genesis.application;
+    let advice = "ask for its own keys with `query state`";
+    let unknown =
+        || format!("the chain runs `{name}`, which keeps this in a way of its own; {advice}");
+    fhs_ledger::builtin(name).map(drop).ok_or_else(|| Exit::Usage.error(unknown()))
+}
+
+pub(crate) fn supply(genesis: &Genesis, burned: u128) -> anyhow::Result<Value> {
+    if genesis.accounts.is_empty() {
+        require_known_layout(genesis)?;
+    }
     let supply = genesis.supply().unwrap_or(u128::MAX);
     let left = Amount(supply.saturating_sub(burned));
-    json!({ "genesis_supply": Amount(supply), "burned": Amount(burned), "in_accounts": left })
+    Ok(json!({ "genesis_supply": Amount(supply), "burned": Amount(burned), "in_accounts": left }))
 }
 
 pub(crate) fn evidence(offender: &str, evidence: &Evidence) -> Value {

@@ -210,6 +210,9 @@ fn output(
 
 fn state(genesis: &Genesis, subject: &Subject, value: Option<&[u8]>) -> anyhow::Result<Value> {
     const FOREIGN: &str = "the value is not in the format of the accounts application";
+    if value.is_none() && matches!(subject, Subject::Account(_) | Subject::Record(..)) {
+        answers::require_known_layout(genesis)?;
+    }
     Ok(match subject {
         Subject::Account(address) => {
             let account = value.map(|value| accounts::decode_account(value).context(FOREIGN));
@@ -219,7 +222,7 @@ fn state(genesis: &Genesis, subject: &Subject, value: Option<&[u8]>) -> anyhow::
         }
         Subject::Supply => {
             let burned = value.map_or(Some(0), accounts::decode_burned).context(FOREIGN)?;
-            answers::supply(genesis, burned)
+            answers::supply(genesis, burned)?
         }
         Subject::Record(owner, key) => answers::entry(Some(owner), key, value.map(Base64::from)),
         _ => {

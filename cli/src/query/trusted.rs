@@ -87,7 +87,7 @@ pub(super) async fn ask(question: Question, client: &Client) -> anyhow::Result<R
         Question::Supply => {
             let state = client.state(accounts::BURNED_KEY.into(), None).await?;
             let burned = state.value.and_then(|value| accounts::decode_burned(&value));
-            at_height(answers::supply(&genesis(client).await?, burned.unwrap_or(0)), state.height)
+            at_height(answers::supply(&genesis(client).await?, burned.unwrap_or(0))?, state.height)
         }
         Question::Validators { epoch } => answers::validators(client.validators(epoch).await?),
         Question::Blacklist => answers::blacklist(Report::new(client.blacklist().await?), ""),

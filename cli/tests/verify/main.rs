@@ -227,3 +227,13 @@ fn evidence_is_checked_offline_and_its_ban_is_proved() {
     verify(&cluster, &format!("evidence {hash} --save-proof saved")).ok();
     assert_eq!(check(&cluster, "saved").json(), verdict);
 }
+
+#[test]
+fn nothing_is_concluded_from_where_another_application_keeps_no_accounts() {
+    let cluster = builder(1).app("evm").start();
+    let (cause, address) = ("keeps this in a way of its own", fhs_genesis::Address([9; 32]));
+    for question in [&format!("account {address}"), &format!("record {address} key"), "supply"] {
+        assert_unverified(&verify(&cluster, question), cause);
+    }
+    cluster.run_at(0, &["query", "supply"]).fails_with(cause);
+}
