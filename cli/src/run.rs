@@ -70,17 +70,25 @@ impl Command {
             }
             anyhow::Ok(())
         };
-        let outcome = running.await;
-        match &outcome {
-            Ok(()) => tracing::info!("stopped"),
-            Err(error) if is_json => tracing::error!("{}", exit::describe(error)),
-            Err(_) => {}
-        }
-        end_within(EXIT_LIMIT, if outcome.is_ok() { Exit::Done } else { Exit::Error });
-        logging::flush();
-        outcome?;
-        if out.is_json() { out.print(&json!({ "stopped": true }), "") } else { Ok(()) }
+        finish(running.await, is_json, out)
     }
+}
+
+/// Says how a node or a signer has ended.
+pub(crate) fn finish(
+    outcome: anyhow::Result<()>,
+    logs_json: bool,
+    out: &Output,
+) -> anyhow::Result<()> {
+    match &outcome {
+        Ok(()) => tracing::info!("stopped"),
+        Err(error) if logs_json => tracing::error!("{}", exit::describe(error)),
+        Err(_) => {}
+    }
+    end_within(EXIT_LIMIT, if outcome.is_ok() { Exit::Done } else { Exit::Error });
+    logging::flush();
+    outcome?;
+    if out.is_json() { out.print(&json!({ "stopped": true }), "") } else { Ok(()) }
 }
 
 /// Ends the process after `limit`, even if nobody reads what it still has to print.

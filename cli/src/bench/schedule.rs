@@ -14,7 +14,7 @@ pub(super) struct Schedule {
     start: Instant,
     rate: u64,
     total: u64,
-    /// How many transactions fall due from one ring to the next: one up to 2,000 a second.
+    /// How many transactions fall due from one ring to the next: one below 2,800 a second.
     stride: u64,
     bells: Vec<Notify>,
 }

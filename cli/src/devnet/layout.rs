@@ -72,7 +72,7 @@ impl DevnetDir {
         let first_port = nodes.first().map(|node| node.config.network.listen.port());
         let base_port = first_port.or(flags.base_port).unwrap_or(BASE_PORT);
         for index in nodes.len()..validators + usize::from(flags.followers.unwrap_or(0)) {
-            let (name, node) = (name(index), new_node(index, base_port, &flags.set)?);
+            let (name, node) = (name(index), new_node(index, base_port, flags)?);
             nodes.push(Member {
                 home: Home::new(dir.join(&name)),
                 name,
@@ -240,22 +240,23 @@ fn is_within(part: &Value, whole: &Value) -> bool {
 }
 
 /// Followers get a validator key too, so that a change can promote them.
-fn new_node(index: usize, base_port: u16, assignments: &[String]) -> anyhow::Result<NewNode> {
+fn new_node(index: usize, base_port: u16, flags: &Command) -> anyhow::Result<NewNode> {
     let port = u16::try_from(usize::from(base_port) + PORTS_PER_NODE * index).ok();
-    let port = port.filter(|port| port.checked_add(2).is_some()).ok_or_else(|| {
+    let last_offset = if flags.signers { 4 } else { 2 };
+    let port = port.filter(|port| port.checked_add(last_offset).is_some()).ok_or_else(|| {
         Exit::Usage
             .error(format_args!("--base-port {base_port} leaves no ports for {}", name(index)))
     })?;
     let address = SocketAddr::from((Ipv4Addr::LOCALHOST, port));
     let mut node = NewNode::new(config_at(address));
-    settings::apply(&mut node.config, assignments)?;
+    settings::apply(&mut node.config, &flags.set)?;
     node.add_validator(&name(index), &address.to_string(), 1)?;
     Ok(node)
 }
 
-fn check_ports(node: &Member, has_signer: bool) -> anyhow::Result<()> {
+fn check_ports(node: &Member, gets_signer: bool) -> anyhow::Result<()> {
     let signer = [0, 1].map(|offset| ("its signer", signer_address(&node.config, offset)));
-    let signer = signer.into_iter().filter(|_| has_signer);
+    let signer = signer.into_iter().filter(|_| gets_signer || node.config.network.signer.is_some());
     for (setting, address) in node.config.listeners().into_iter().chain(signer) {
         if let Err(cause) = TcpListener::bind(address) {
             bail!(

@@ -1,13 +1,12 @@
 //! `fhs signer run`.
 
 use clap::Args;
-use serde_json::json;
 
 use super::home::existing;
 use crate::args::{HomeArg, read_genesis};
 use crate::output::Output;
 use crate::passphrase::PassphraseArg;
-use crate::run::watch_for_stop;
+use crate::run::{finish, watch_for_stop};
 use crate::signals::{self, Signals};
 use crate::{logging, version};
 
@@ -35,13 +34,6 @@ impl Command {
             outcome = fhs_signer::run(signer, spec, keys) => outcome,
             _ = stop => Ok(()),
         };
-        match &outcome {
-            Ok(()) => tracing::info!("stopped"),
-            Err(error) if settings.log_json => tracing::error!("{error}"),
-            Err(_) => {}
-        }
-        logging::flush();
-        outcome?;
-        if out.is_json() { out.print(&json!({ "stopped": true }), "") } else { Ok(()) }
+        finish(outcome.map_err(Into::into), settings.log_json, out)
     }
 }
