@@ -56,6 +56,7 @@ lint-python: $(PYTHON)/ready
 
 test-rust: setup node_modules $(PYTHON)/ready
 	$(CARGO) test $(FLAGS) --no-fail-fast
+	if grep -qs avx512ifma /proc/cpuinfo; then $(CARGO) test $(FLAGS) --lib -- --ignored in_lanes; fi
 	if unshare -rm true 2>/dev/null; then \
 		$(CARGO) test $(FLAGS) --test network -- --ignored a_peer_that_moves; \
 	fi

@@ -121,7 +121,8 @@ mod tests {
     }
 
     #[test]
-    fn lanes_find_just_the_signers_that_libsecp256k1_finds() {
+    #[ignore = "needs AVX-512 IFMA"]
+    fn just_the_signers_that_libsecp256k1_finds_are_found_in_lanes() {
         let seed = std::env::var("FHS_TEST_SEED").map_or(rand::random(), |it| it.parse().unwrap());
         println!("FHS_TEST_SEED={seed}");
         let (rng, mut found) = (&mut StdRng::seed_from_u64(seed), 0);
@@ -136,9 +137,7 @@ mod tests {
             let expected = Vec::from_iter(seals.iter().map(Seal::signer));
             assert_eq!(signers(&seals), expected);
             let in_lanes = signers_in_lanes(&seals).into_iter().flatten().count();
-            assert!(
-                !fhs_lanes::is_supported() || in_lanes + 1 >= expected.iter().flatten().count()
-            );
+            assert!(in_lanes + 1 >= expected.iter().flatten().count());
             found += expected.iter().flatten().count();
         }
         assert!(found > 3000, "only {found} were good");

@@ -8,7 +8,7 @@ use fhs_consensus::crypto::{SecretKeys, SharedSigner};
 use fhs_consensus::limits::PROTOCOL_VERSION;
 use fhs_consensus::{
     AggQc, Approval, Ballot, Block, Body, ChainState, Change, Commit, Committed, Epoch,
-    EpochConfig, Evidence, FinalityProof, Hash, Header, Height, NewView, Phase, Qc, Spec, Startup,
+    EpochConfig, Evidence, FinalityProof, Header, Height, NewView, Phase, Qc, Spec, Startup,
     SystemCall, SystemTransaction, Transaction, Transition, ValidatorIndex, View, Vote,
 };
 use fhs_genesis::{AccountKey, Address, Allocation, Genesis, NetworkSecret, ValidatorSecret};
@@ -184,7 +184,7 @@ impl Chain {
         let block = Arc::new(Block::new(header.sign(epoch, keys), body));
         let blocks = vec![Committed { state: state.commit(&block)?, block: block.clone() }];
         let executor = Executor::new(self.store.clone(), Arc::new(Accounts));
-        executor.commit(&Commit { blocks, proof }, |_: &Hash| false)?;
+        executor.commit(&Commit { blocks, proof }, |it| vec![false; it.len()])?;
         self.blocks.push(block);
         Ok(())
     }

@@ -107,8 +107,9 @@ mod tests {
     use crate::{Multiple, ed25519_sum_vanishes};
 
     #[test]
-    fn a_sum_vanishes_just_when_dalek_finds_that_it_does() {
-        let Some(mut rng) = crate::test_rng() else { return };
+    #[ignore = "needs AVX-512 IFMA"]
+    fn a_sum_vanishes_in_lanes_just_when_it_does_for_dalek() {
+        let mut rng = crate::test_rng();
         for count in (1..40).chain([127, 128, 129, 300]) {
             let (mut multiples, mut sum) = (Vec::new(), EdwardsPoint::default());
             while multiples.len() < count {
@@ -137,8 +138,9 @@ mod tests {
     }
 
     #[test]
-    fn it_takes_just_the_encodings_that_dalek_takes() {
-        let Some(mut rng) = crate::test_rng() else { return };
+    #[ignore = "needs AVX-512 IFMA"]
+    fn just_the_encodings_that_dalek_takes_are_taken_in_lanes() {
+        let mut rng = crate::test_rng();
         // The least and the greatest y, which include all that have two encodings.
         let ends = [(0, 0), (0, 0x80), (0xff, 0x7f), (0xff, 0xff)].map(|(middle, last)| {
             (0..=255).map(move |first| {

@@ -340,8 +340,9 @@ mod tests {
     }
 
     #[test]
-    fn both_fields_agree_with_big_integers() {
-        let Some(mut rng) = crate::test_rng() else { return };
+    #[ignore = "needs AVX-512 IFMA"]
+    fn both_fields_agree_with_big_integers_in_lanes() {
+        let mut rng = crate::test_rng();
         unsafe {
             check::<crate::ed25519::Field>(&mut rng);
             check::<crate::secp256k1::Field>(&mut rng);

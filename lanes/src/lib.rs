@@ -17,6 +17,8 @@ mod multiples;
 #[cfg(target_arch = "x86_64")]
 mod secp256k1;
 
+use std::sync::LazyLock;
+
 /// How many points are worked on at once. Fewer take just as long.
 pub const LANES: usize = 8;
 
@@ -45,12 +47,16 @@ pub struct Combination {
     pub b: Number,
 }
 
-/// Whether this processor can run the functions here.
+/// Whether this processor can run the functions here, and `FHS_NO_LANES` is not set.
 pub fn is_supported() -> bool {
-    #[cfg(target_arch = "x86_64")]
-    return is_x86_feature_detected!("avx512ifma") && is_x86_feature_detected!("avx512dq");
-    #[cfg(not(target_arch = "x86_64"))]
-    false
+    static IS_SUPPORTED: LazyLock<bool> = LazyLock::new(|| {
+        #[cfg(target_arch = "x86_64")]
+        if is_x86_feature_detected!("avx512ifma") && is_x86_feature_detected!("avx512dq") {
+            return std::env::var_os("FHS_NO_LANES").is_none_or(|value| value.is_empty());
+        }
+        false
+    });
+    *IS_SUPPORTED
 }
 
 /// Whether every point is on the curve, and eight times the sum of the multiples is the identity.
@@ -77,10 +83,11 @@ pub fn secp256k1_combine(combinations: &[Combination; LANES]) -> [Option<[Number
     [None; LANES]
 }
 
-/// Random numbers for a test, unless this processor cannot run it.
+/// Random numbers for a test, which may then use the processor's features.
 #[cfg(all(test, target_arch = "x86_64"))]
-fn test_rng() -> Option<rand::rngs::StdRng> {
+fn test_rng() -> rand::rngs::StdRng {
+    assert!(is_supported());
     let seed = std::env::var("FHS_TEST_SEED").map_or(rand::random(), |it| it.parse().unwrap());
-    println!("FHS_TEST_SEED={seed}; AVX-512 IFMA: {}", is_supported());
-    is_supported().then(|| rand::SeedableRng::seed_from_u64(seed))
+    println!("FHS_TEST_SEED={seed}");
+    rand::SeedableRng::seed_from_u64(seed)
 }

@@ -105,12 +105,14 @@ fn all_hold(claims: &[Claim<'_>]) -> bool {
     match claims {
         [only] => only.holds(),
         _ if fhs_lanes::is_supported() => all_hold_in_lanes(claims),
-        _ => {
-            let mut verifier = Verifier::new();
-            claims.iter().for_each(|claim| verifier.queue(claim.item()));
-            verifier.verify(rand::rng()).is_ok()
-        }
+        _ => all_hold_by_library(claims),
     }
+}
+
+fn all_hold_by_library(claims: &[Claim<'_>]) -> bool {
+    let mut verifier = Verifier::new();
+    claims.iter().for_each(|claim| verifier.queue(claim.item()));
+    verifier.verify(rand::rng()).is_ok()
 }
 
 /// A signature (R, s) by A holds if 8·(R + k·A − s·B) is the identity, where k is its challenge.
@@ -163,6 +165,7 @@ mod tests {
         });
         let claims = Vec::from_iter(claims);
         assert_eq!(all_hold(&claims), claims.iter().all(Claim::holds));
+        assert_eq!(all_hold(&claims), all_hold_by_library(&claims));
         all_hold(&claims)
     }
 

@@ -50,7 +50,10 @@ impl Db {
             let options = tuning::family(family, &cache, &oldest)?;
             families.push(ColumnFamilyDescriptor::new(family.name(), options));
         }
-        let writes_directly = !is_read_only && tuning::allows_direct_writes(directory.path());
+        // It may be a mount of its own.
+        let folder = Some(directory.database()).filter(|it| it.exists());
+        let folder = folder.as_deref().unwrap_or(directory.path());
+        let writes_directly = !is_read_only && tuning::allows_direct_writes(folder);
         let (options, path) =
             (tuning::database(max_open_files, writes_directly)?, directory.database());
         let rocks = match is_read_only {
