@@ -87,7 +87,8 @@ pub fn secp256k1_combine(combinations: &[Combination; LANES]) -> [Option<[Number
 #[cfg(all(test, target_arch = "x86_64"))]
 fn test_rng() -> rand::rngs::StdRng {
     assert!(is_supported());
-    let seed = std::env::var("FHS_TEST_SEED").map_or(rand::random(), |it| it.parse().unwrap());
+    let seed = std::env::var("FHS_TEST_SEED")
+        .map_or(rand::random(), |it| it.parse().expect("a seed is a number"));
     println!("FHS_TEST_SEED={seed}");
     rand::SeedableRng::seed_from_u64(seed)
 }

@@ -20,8 +20,8 @@ const MAX_DEPTH: usize = 30;
 
 const CACHE_LINE_BYTES: usize = 64;
 
-/// So many keys are looked up together. The nodes of more would not fit the processor's cache.
-const KEYS_AT_ONCE: usize = 256;
+/// So many nodes are brought into the processor's cache together. Many more would not stay there.
+const AT_ONCE: usize = 256;
 
 /// What follows the key's hash in a leaf: a short value, or a long one's hash.
 pub(crate) type Content = [u8; LEAF_BYTES - 32];
@@ -221,13 +221,22 @@ fn warm<'a>(bytes: impl Iterator<Item = &'a u8>) {
     black_box(bytes.fold(0, |all, byte| all ^ byte));
 }
 
+/// Drops nodes in less time. Each drop by itself would wait for memory, to count a reference less.
+pub(crate) fn release(nodes: Vec<Node>) {
+    let mut nodes = nodes.into_iter();
+    while !nodes.as_slice().is_empty() {
+        warm(nodes.as_slice().iter().take(AT_ONCE).map(|node| &node.0[0]));
+        nodes.by_ref().take(AT_ONCE).for_each(drop);
+    }
+}
+
 /// [`get`] for key hashes in ascending order. It takes far less time than one by one.
 pub(crate) fn get_all<N: Nodes>(
     nodes: &N,
     key_hashes: &[Hash],
 ) -> Result<Vec<Option<Leaf>>, N::Error> {
     let mut found = vec![None; key_hashes.len()];
-    for (key_hashes, found) in key_hashes.chunks(KEYS_AT_ONCE).zip(found.chunks_mut(KEYS_AT_ONCE)) {
+    for (key_hashes, found) in key_hashes.chunks(AT_ONCE).zip(found.chunks_mut(AT_ONCE)) {
         descend_together(nodes, key_hashes, found)?;
     }
     Ok(found)

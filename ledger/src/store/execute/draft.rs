@@ -12,6 +12,7 @@ use parking_lot::RwLock;
 use super::working::WorkingState;
 use crate::proof::EpochProof;
 use crate::roots::BlockReceipts;
+use crate::state::tree;
 use crate::store::disk::{BlockInfo, Change, Family, Part, Roots, meta};
 use crate::store::error::{Result, StoreError};
 use crate::store::handle::Store;
@@ -261,7 +262,7 @@ impl Draft {
         tables.undo.extend(self.undo);
         // Readers need not wait while the old nodes are freed.
         drop(tables);
-        drop(stale);
+        tree::release(stale.into_iter().flat_map(|(_, undo)| undo).map(|(_, node)| node).collect());
         Ok(self.blocks.into_iter().map(|drafted| drafted.executed).collect())
     }
 }

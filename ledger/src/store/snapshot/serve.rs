@@ -110,7 +110,7 @@ impl Snapshot {
             return Ok(None);
         }
         let mut layer = frozen.map(|run| run.layer.clone()).unwrap_or_default();
-        layer.absorb(active, drop);
+        layer.absorb(active, |_| None);
 
         let mut undone_bytes = 0;
         for undone in heights(height, tip).rev() {

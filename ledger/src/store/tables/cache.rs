@@ -65,8 +65,10 @@ impl NodeCache {
         self.trim();
     }
 
-    pub(crate) fn remove(&mut self, path: Path) {
-        self.bytes -= self.nodes.remove(path).map_or(0, |(node, _)| node.memory_bytes());
+    pub(crate) fn remove(&mut self, path: Path) -> Option<Node> {
+        let (node, _) = self.nodes.remove(path)?;
+        self.bytes -= node.memory_bytes();
+        Some(node)
     }
 
     pub(crate) fn set_limit(&mut self, limit_bytes: usize) {

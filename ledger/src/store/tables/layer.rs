@@ -115,21 +115,21 @@ impl Layer {
         Ok(undo)
     }
 
-    /// Returns whether the layer had no node at `path`.
-    fn set_node(&mut self, path: Path, node: Node) -> bool {
+    /// Returns the node that the layer had at `path`.
+    fn set_node(&mut self, path: Path, node: Node) -> Option<Node> {
         self.node_bytes += node.memory_bytes();
         let old = self.nodes.insert(path, node);
         self.node_bytes -= old.as_ref().map_or(0, Node::memory_bytes);
-        old.is_none()
+        old
     }
 
-    /// Takes in the layer above it, and tells `on_new` of each path that is new to this one.
-    pub(crate) fn absorb(&mut self, above: Self, mut on_new: impl FnMut(Path)) {
+    /// Takes in the layer above it, and calls `take_below` for each path that is new to this one.
+    pub(crate) fn absorb(&mut self, above: Self, mut take_below: impl FnMut(Path) -> Option<Node>) {
+        let mut replaced = Vec::new();
         for (path, node) in above.nodes.into_entries() {
-            if self.set_node(path, node) {
-                on_new(path);
-            }
+            replaced.extend(self.set_node(path, node).or_else(|| take_below(path)));
         }
+        tree::release(replaced);
         self.preimages.extend(above.preimages);
         self.values.extend(above.values);
         self.keys.extend(above.keys);

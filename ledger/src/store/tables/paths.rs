@@ -69,3 +69,22 @@ fn numbered<V>(
         .filter_map(|(group, siblings)| Some((group * SIBLINGS..).zip(siblings?)));
     groups.flatten().filter_map(|(number, slot)| slot.map(|value| (Path::numbered(number), value)))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_shallow_path_comes_back_as_it_went_in() {
+        let numbers = (0..=4).flat_map(|depth| 1 << (4 * depth)..2 << (4 * depth));
+        let mut map = PathMap::default();
+        for number in numbers {
+            assert_eq!(Path::numbered(number).number(), Some(number));
+            assert_eq!(map.insert(Path::numbered(number), number), None);
+        }
+        assert_eq!(map.remove(Path::ROOT), Some(1));
+        map.retain(|number| *number % 2 == 1);
+        assert!(map.iter().all(|(path, number)| map.get(path) == Some(number)));
+        assert_eq!(map.into_entries().count(), (16 + 256 + 4096 + 65_536) / 2);
+    }
+}
