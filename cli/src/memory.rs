@@ -1,5 +1,5 @@
-//! How long the allocator keeps the memory that has been freed.
-#![allow(unsafe_code, reason = "mimalloc's crate has no safe way to set an option")]
+//! How long the allocators keep the memory that has been freed.
+#![allow(unsafe_code, reason = "neither allocator has a safe way to set an option")]
 
 use libmimalloc_sys::{mi_option_set_default, mi_option_t};
 
@@ -14,6 +14,25 @@ const PURGE_DELAY_MS: u16 = 10_000;
 pub(crate) fn keep_freed_memory() {
     // SAFETY: no other thread is using the options.
     unsafe { mi_option_set_default(PURGE_DELAY, PURGE_DELAY_MS.into()) };
+    #[cfg(all(target_os = "linux", target_env = "gnu"))]
+    keep_for_rocksdb();
+}
+
+/// RocksDB takes its memory from glibc, which would hand each memtable back to the kernel, only to
+/// ask for another. To replace `malloc` instead would crash a node under libfaketime.
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+fn keep_for_rocksdb() {
+    use std::ffi::c_int;
+
+    const M_TRIM_THRESHOLD: c_int = -1;
+    const M_MMAP_THRESHOLD: c_int = -3;
+    // SAFETY: this is the C library's declaration, and it checks its arguments.
+    unsafe extern "C" {
+        safe fn mallopt(parameter: c_int, value: c_int) -> c_int;
+    }
+    // A heap may end in this much free memory, and only larger blocks get a mapping of their own.
+    mallopt(M_TRIM_THRESHOLD, 64 << 20);
+    mallopt(M_MMAP_THRESHOLD, 32 << 20);
 }
 
 #[cfg(test)]
