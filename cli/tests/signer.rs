@@ -50,6 +50,7 @@ fn a_signer_that_is_away_restored_or_wiped_shows_and_is_silent_until_the_chain_m
     let (node, signer) = (cluster.node(3), &cluster.signers()[3]);
     assert!(Home::new(node.home()).validator_key_files().unwrap().is_empty());
     cluster.run(&["doctor", "--home", "node3"]).ok();
+    signer.wait_ready();
     cluster.run(&["doctor", "--home", "signer3"]).ok();
     let record = signer.home().join("data/signer.record");
     let backup = fs::read(&record).unwrap();
