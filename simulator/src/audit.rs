@@ -73,6 +73,7 @@ impl Audit {
 
     /// Lets packets that were held up arrive, and everyone catch up.
     fn let_settle(&self, world: &mut World) -> bool {
+        world.run_for(world.network.pieces_clear_us().saturating_sub(world.now_us()));
         let transaction = world.submit(self.sound[0]);
         world.require_progress(PATIENCE_US, |world, id| world.has_committed(id, transaction));
         world.checker.violations.is_empty()
@@ -91,7 +92,8 @@ impl Audit {
             });
             world.checker.require(has_moved, || Violation::Stalled { node: client });
             let now_us = has_moved.then(|| world.idle_us(client))?;
-            if world.round(client) != round {
+            // A follower may learn that a view has ended only from a later primary, who may be faulty.
+            if world.round(client) != round && world.replica(client).seat().is_some() {
                 views_us
                     .extend(entered_us.replace(now_us).map(|since_us| (round, now_us - since_us)));
             }

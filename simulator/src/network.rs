@@ -95,6 +95,11 @@ impl Network {
         self.sides[from] == self.sides[to]
     }
 
+    /// When every piece of a batch that is on its way will have arrived. Later ones wait for them.
+    pub(crate) fn pieces_clear_us(&self) -> u64 {
+        self.last_piece_us.values().copied().max().unwrap_or(0)
+    }
+
     /// When a packet handed over at `sent_us` arrives; `None` if it never does.
     pub(crate) fn arrival_us(
         &mut self,
