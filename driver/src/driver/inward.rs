@@ -6,6 +6,14 @@ use super::Driver;
 use crate::traffic::Traffic;
 use crate::{Effect, Host};
 
+/// How many of the validators are sent something.
+pub(super) enum Reach {
+    /// For what is new. Proof may expire before a second try, and any one may be the offender.
+    All,
+    /// A different one each beat.
+    One,
+}
+
 impl Driver {
     /// A follower passes on its system transactions once a beat, until a block holds them.
     pub(super) fn repeat_system(&mut self, host: &mut dyn Host) {
@@ -15,17 +23,24 @@ impl Driver {
         } else if *self.repeat_us.get_or_insert(tempo.now.us + tempo.beat_us) <= tempo.now.us {
             self.repeat_us = Some(tempo.now.us + tempo.beat_us);
             let pending = self.replica.pending().iter().map(|it| it.transaction().clone());
-            self.send_inward(pending.collect(), host);
+            self.send_inward(pending.collect(), Reach::One, host);
         }
     }
 
-    /// Sends to one validator, a different one each beat, or failing that to every follower.
-    pub(super) fn send_inward(&self, transactions: Vec<Transaction>, host: &mut dyn Host) {
+    /// Sends to validators, or failing that to every follower.
+    pub(super) fn send_inward(
+        &self,
+        transactions: Vec<Transaction>,
+        reach: Reach,
+        host: &mut dyn Host,
+    ) {
         let Traffic { circle, tempo, .. } = &self.traffic;
         let validators: Vec<_> = circle.takers(true).collect();
-        let peers = match ((tempo.now.us / tempo.beat_us) as usize).checked_rem(validators.len()) {
-            Some(turn) => vec![validators[turn]],
-            None => circle.takers(false).collect(),
+        let turn = ((tempo.now.us / tempo.beat_us) as usize).checked_rem(validators.len());
+        let peers = match (turn, reach) {
+            (Some(_), Reach::All) => validators,
+            (Some(turn), Reach::One) => vec![validators[turn]],
+            (None, _) => circle.takers(false).collect(),
         };
         peers
             .into_iter()

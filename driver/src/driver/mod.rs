@@ -12,6 +12,7 @@ use fhs_consensus::{
     Round, View,
 };
 
+use self::inward::Reach;
 use crate::outbox::Outbox;
 use crate::outline::Contents;
 use crate::sizing::Sizing;
@@ -309,7 +310,7 @@ impl Driver {
             Action::Relay(hash) => self.relay(hash, host),
             // Validators take no consensus message from a follower.
             Action::Send(_, Message::System(system)) if !self.traffic.circle.is_validator() => {
-                self.send_inward(vec![system.transaction().clone()], host);
+                self.send_inward(vec![system.transaction().clone()], Reach::All, host);
             }
             Action::Send(to, message) => self.outbox.release(Release::Send(to, message), host),
             Action::Commit(commit) => {
