@@ -22,7 +22,10 @@ impl Replica {
     pub(super) fn adopt_qc(&mut self, qc: &Verified<Qc>) {
         if self.is_above_high_qc(qc.view(), qc.ballot.phase) {
             self.term.high_qc = qc.clone();
-            self.term.owes_qc = false;
+            // In the basic variant the others wait for the primary to send it, whoever built it.
+            let author = self.tree.get(qc.block()).map(|node| node.block.header().author);
+            let is_ours = author.is_some() && author == self.seat() && qc.view() == self.view();
+            self.term.owes_qc = is_ours && !self.is_pipelined();
             // In the basic variant only an AggQC ends a view; a QC shows that its view has begun.
             self.enter(qc.view() + u64::from(self.is_pipelined()), None);
         }

@@ -58,7 +58,7 @@ struct EpochState {
     headers: BTreeMap<(View, ValidatorIndex), FirstHeader>,
     /// The first vote from each signer in each recent view and phase, mostly unverified.
     votes: BTreeMap<(View, Phase), BTreeMap<ValidatorIndex, Vote>>,
-    /// Whether we built the highQC and have yet to show it to anyone.
+    /// Whether the highQC is ours to show to the others, and we have yet to.
     owes_qc: bool,
     backup: Option<Backup>,
     fetching: Fetching,

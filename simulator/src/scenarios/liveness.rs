@@ -226,3 +226,14 @@ fn a_clock_that_is_minutes_off_neither_stops_the_chain_nor_moves_its_time() {
         }
     });
 }
+
+#[test]
+fn a_basic_primary_sends_out_its_qc_though_another_built_it_first() {
+    in_each_mode(|setup| {
+        let mut world = stage(Setup { protocol: Protocol::Basic, ..setup }, &[A]);
+        world.pass(Kind::Proposal, 1, &ALL);
+        world.show(&world.qc(1), &[A]);
+        world.pass_if(|it| it.from != Z && classify(&it.packet).is_some_and(|it| it.1 == round(1)));
+        assert_eq!([A, B, C].map(|id| world.height(id).0), [1; 3]);
+    });
+}
