@@ -23,6 +23,9 @@ const JITTER_US: u64 = 10 * MILLISECOND;
 /// How often Byzantine validators may act unasked: as often as a node lets a peer send.
 const SCHEME_EVERY_US: u64 = 10 * MILLISECOND;
 
+/// How long a node takes to give up on pieces that were lost, as none are on a real connection.
+const LOST_PIECES_US: u64 = 2 * SECOND;
+
 const PATIENCE_US: u64 = 120 * SECOND;
 
 /// How many views it may take an offence to be shown, proved and handed to a primary.
@@ -73,7 +76,8 @@ impl Audit {
 
     /// Lets packets that were held up arrive, and everyone catch up.
     fn let_settle(&self, world: &mut World) -> bool {
-        world.run_for(world.network.pieces_clear_us().saturating_sub(world.now_us()));
+        let held_us = world.network.pieces_clear_us().saturating_sub(world.now_us());
+        world.run_for(held_us + LOST_PIECES_US);
         let transaction = world.submit(self.sound[0]);
         world.require_progress(PATIENCE_US, |world, id| world.has_committed(id, transaction));
         world.checker.violations.is_empty()
