@@ -214,6 +214,10 @@ impl<'a> Failovers<'a> {
         if matches!(mishap, SignerRestored | SignerWiped) {
             // The promotion may have been lost with the record.
             self.promote(validator, new)?;
+            // Until it has heard from both nodes, the next fault could rightly keep it waiting.
+            let has_heard =
+                || signer.health().filter(|_| signer.metrics().get("fhs_signer_nodes") == 2.0);
+            wait_within(PATIENCE, has_heard).context("a node did not call its signer again")?;
         }
         Ok(())
     }
